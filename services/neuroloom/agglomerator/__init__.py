@@ -1,0 +1,1 @@
+"""From supervoxels to segments."""

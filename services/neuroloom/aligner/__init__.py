@@ -1,0 +1,1 @@
+"""From a user's sections to the run's aligned image."""

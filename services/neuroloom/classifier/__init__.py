@@ -1,0 +1,1 @@
+"""Compartments and cell types."""

@@ -1,0 +1,1 @@
+"""From synapses to connections."""

@@ -1,0 +1,1 @@
+"""Geometry, errors and the stage contract."""

@@ -1,0 +1,40 @@
+"""Errors that are shown to users as one plain message."""
+
+
+class NeuroloomError(Exception):
+    """Base of every error that Neuroloom raises on purpose."""
+
+
+class InputError(NeuroloomError):
+    """A file, setting or argument cannot be used. The message gives the cause and the remedy."""
+
+
+class MissingInputError(InputError):
+    """A file or folder does not exist."""
+
+
+class NotReadyError(InputError):
+    """A stage that is needed has not finished."""
+
+
+class RunLockedError(InputError):
+    """Another live process is working on the run."""
+
+
+class AuthenticationError(InputError):
+    """The server refused the token."""
+
+
+class TaskFailedError(NeuroloomError):
+    """A task failed on every attempt."""
+
+
+class ServerError(NeuroloomError):
+    """The server could not be started or reached, or broke off a call."""
+
+
+def first_line(error: BaseException) -> str:
+    """A library's reason for an error, without the diagnostics that some append."""
+    lines = str(error).strip().splitlines()
+    reason = lines[0] if lines else type(error).__name__
+    return reason.split(" [tensorstore_spec=")[0].split(" [source locations=")[0][:300]

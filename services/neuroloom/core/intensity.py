@@ -1,0 +1,42 @@
+"""Brightness of sections. Exactly 0 over an area means that there is no data."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import cv2
+import numpy as np
+from numpy.typing import NDArray
+
+NO_DATA_SIDE = 21
+
+
+def no_data(sections: NDArray[Any]) -> NDArray[np.bool_]:
+    """Black areas too wide to be stain, such as the margin that alignment leaves."""
+    black = sections == 0
+    square = np.ones((NO_DATA_SIDE, NO_DATA_SIDE), np.uint8)
+    for section in black:
+        if section.any():
+            section[:] = cv2.morphologyEx(section.view(np.uint8), cv2.MORPH_OPEN, square)
+    return black
+
+
+def moments(sections: NDArray[Any]) -> NDArray[np.float64]:
+    """For each section, the count, mean and variance of the pixels that are not 0."""
+    result = np.zeros((len(sections), 3))
+    for row, section in zip(result, sections, strict=True):
+        values = section[section != 0].astype(np.float64)
+        if len(values):
+            row[:] = len(values), values.mean(), values.var()
+    return result
+
+
+def normalise(
+    sections: NDArray[Any], mean: NDArray[np.float64], std: NDArray[np.float64]
+) -> NDArray[np.float32]:
+    """Each section with mean 0 and deviation 1. One without contrast becomes 0."""
+    usable = std > 0
+    values = sections.astype(np.float32)
+    values -= np.where(usable, mean, 0).astype(np.float32)[:, None, None]
+    values *= np.divide(1, std, where=usable, out=np.zeros(len(std), np.float32))[:, None, None]
+    return values

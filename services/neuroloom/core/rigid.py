@@ -1,0 +1,38 @@
+"""Shifts and rotations of a section."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from neuroloom.core.frames import Frame
+
+
+@dataclass(frozen=True)
+class Rigid:
+    """Turns a section about its centre, from +x towards +y, and then shifts it."""
+
+    rotation_deg: float = 0.0
+    x_nm: float = 0.0
+    y_nm: float = 0.0
+
+    def apply(self, xy_nm: ArrayLike) -> NDArray[np.float64]:
+        """Moves (..., 2) points that are measured from the section's centre."""
+        angle = math.radians(self.rotation_deg)
+        cos, sin = math.cos(angle), math.sin(angle)
+        return np.asarray(xy_nm) @ np.array([[cos, sin], [-sin, cos]]) + (self.x_nm, self.y_nm)
+
+    def then(self, other: Rigid) -> Rigid:
+        x_nm, y_nm = other.apply((self.x_nm, self.y_nm)).tolist()
+        return Rigid(self.rotation_deg + other.rotation_deg, x_nm, y_nm)
+
+    def inverse(self) -> Rigid:
+        return Rigid(0, -self.x_nm, -self.y_nm).then(Rigid(-self.rotation_deg))
+
+    def apply_in(self, frame: Frame, xy_nm: ArrayLike) -> NDArray[np.float64]:
+        """Moves points that are given in the frame's own coordinates."""
+        centre = (np.add(frame.box.start, frame.box.stop) / 2 * frame.voxel_nm)[:0:-1]
+        return self.apply(xy_nm - centre) + centre

@@ -1,0 +1,75 @@
+"""The stage contract: all that an executor knows about the work.
+
+A stage is a list of steps, which run one after another. A step's tasks run in any order.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from neuroloom.core.boxes import Box, Grid
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a finished task reports."""
+
+    voxels: int = 0
+    warnings: Sequence[str] = ()
+
+
+class Step(ABC):
+    """Tasks that read what earlier steps stored, write only what they own, and may run twice."""
+
+    name: str
+    """Unique in a run."""
+
+    outputs: Sequence[str]
+    """The files and folders in the run that this step owns. They are deleted when it is redone."""
+
+    revision: int = 1
+    """Raised when a change to the code changes the result, so that stored runs redo the step."""
+
+    def depends_on(self) -> Mapping[str, Any]:
+        """The settings, inputs and models that decide the result, beyond the earlier steps'.
+
+        Called before any work, so this is where bad input and damaged models are refused.
+        """
+        return {}
+
+    def prepare(self) -> None:  # noqa: B027
+        """Creates what the tasks share, such as an empty volume. Runs before the first task."""
+
+    def task_count(self) -> int:
+        """Asked only once the earlier steps are done."""
+        return 1
+
+    def describe(self, index: int) -> str:
+        """The task's place, for messages."""
+        return "the whole volume"
+
+    @abstractmethod
+    def run_task(self, index: int) -> Outcome: ...
+
+
+class BlockStep(Step):
+    """A step with one task for each block of a grid."""
+
+    grid: Grid
+
+    def task_count(self) -> int:
+        return len(self.grid)
+
+    def describe(self, index: int) -> str:
+        return f"box {self.grid[index]}"
+
+    def run_task(self, index: int) -> Outcome:
+        box = self.grid[index]
+        self.run_block(index, box)
+        return Outcome(box.voxels)
+
+    @abstractmethod
+    def run_block(self, index: int, box: Box) -> None: ...

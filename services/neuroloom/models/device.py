@@ -1,0 +1,31 @@
+"""Where networks run, and in which precision."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+
+
+@dataclass(frozen=True)
+class Backend:
+    """A device and the number type that is fastest on it."""
+
+    device: str
+    dtype: torch.dtype
+
+    @property
+    def name(self) -> str:
+        return f"{self.device} {str(self.dtype).removeprefix('torch.')}"
+
+
+def cpu_has_bf16() -> bool:
+    """Whether the CPU computes bf16 itself. Emulated, it is slower than fp32."""
+    return torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported()
+
+
+def best_backend() -> Backend:
+    if torch.cuda.is_available():
+        has_bf16 = torch.cuda.is_bf16_supported(including_emulation=False)
+        return Backend("cuda", torch.bfloat16 if has_bf16 else torch.float32)
+    return Backend("cpu", torch.bfloat16 if cpu_has_bf16() else torch.float32)

@@ -1,0 +1,125 @@
+"""The training loop that every network shares."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from safetensors.torch import load_file, save_file
+from torch import nn
+from torch.nn import functional
+
+from neuroloom.models.device import best_backend
+from neuroloom.models.muon import Muon
+from neuroloom.models.unet import UNet
+
+_CHECKPOINT_EVERY = 100
+
+
+@dataclass(frozen=True)
+class Example:
+    """An image (z, y, x), its targets (channel, z, y, x) and each target's weight in the loss."""
+
+    image: NDArray[np.float32]
+    target: NDArray[np.bool_]
+    weight: NDArray[np.float32]
+
+
+@dataclass(frozen=True)
+class Schedule:
+    steps: int
+    batch: int = 2
+    learning_rate: float = 0.01
+    seed: int = 0
+
+    def rate_factor(self, step: int) -> float:
+        """A short warm-up, a plateau, then a straight fall over the last 60%."""
+        return min((step + 1) / 30, 1.0, (self.steps - step) / (0.6 * self.steps))
+
+    def norms_frozen(self, step: int) -> bool:
+        """Small batches have noisy statistics, so the last steps use the ones inference will."""
+        return step >= 0.85 * self.steps
+
+
+def fit(
+    network: UNet,
+    draw_example: Callable[[np.random.Generator], Example],
+    schedule: Schedule,
+    checkpoint: Path,
+    on_step: Callable[[int, float], None],
+) -> None:
+    """Train in place with weighted binary cross-entropy, carrying on from `checkpoint` if it exists.
+
+    Each step seeds its own examples, so a resumed training equals an undisturbed one.
+    """
+    backend = best_backend()
+    network.to(backend.device, memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
+    optimisers = _optimisers(network, schedule)
+    rates = [optimiser.defaults["lr"] for optimiser in optimisers]
+    first = _restore(checkpoint, network, optimisers) if checkpoint.exists() else 0
+    for step in range(first, schedule.steps):
+        rng = np.random.default_rng([schedule.seed, step])
+        examples = [draw_example(rng) for _ in range(schedule.batch)]
+        image, target, weight = (
+            torch.from_numpy(np.stack([getattr(example, field) for example in examples])).to(
+                backend.device, torch.float32
+            )
+            for field in ("image", "target", "weight")
+        )
+        network.train(not schedule.norms_frozen(step))
+        with torch.autocast(backend.device, torch.bfloat16, backend.dtype == torch.bfloat16):
+            logits = network(image[:, None])
+        loss = functional.binary_cross_entropy_with_logits(logits.float(), target, weight)
+        network.zero_grad()
+        loss.backward()
+        nn.utils.clip_grad_norm_(network.parameters(), 1.0)
+        for optimiser, rate in zip(optimisers, rates, strict=True):
+            optimiser.param_groups[0]["lr"] = rate * schedule.rate_factor(step)
+            optimiser.step()
+        if (step + 1) % _CHECKPOINT_EVERY == 0 or step + 1 == schedule.steps:
+            _store(checkpoint, network, optimisers, step + 1)
+        on_step(step + 1, loss.item())
+    network.to("cpu").eval()
+
+
+def _optimisers(network: UNet, schedule: Schedule) -> list[torch.optim.Optimizer]:
+    for module in network.modules():
+        if isinstance(module, nn.BatchNorm3d):
+            module.momentum = 0.02
+    kernels: list[nn.Parameter] = []
+    others: list[nn.Parameter] = []
+    for name, values in network.named_parameters():
+        (kernels if values.ndim > 1 and not name.startswith("head") else others).append(values)
+    return [
+        Muon(kernels, schedule.learning_rate, weight_decay=0.03),
+        torch.optim.AdamW(others, 0.4 * schedule.learning_rate, (0.9, 0.99), weight_decay=0),
+    ]
+
+
+def _store(path: Path, network: UNet, optimisers: list[torch.optim.Optimizer], step: int) -> None:
+    tensors = {f"network/{name}": values for name, values in network.state_dict().items()}
+    for number, optimiser in enumerate(optimisers):
+        for parameter, state in optimiser.state_dict()["state"].items():
+            tensors |= {f"{number}/{parameter}/{name}": values for name, values in state.items()}
+    tensors["step"] = torch.tensor(step)
+    partial = path.with_name(path.name + ".partial")
+    save_file({name: values.cpu().contiguous() for name, values in tensors.items()}, partial)
+    os.replace(partial, path)
+
+
+def _restore(path: Path, network: UNet, optimisers: list[torch.optim.Optimizer]) -> int:
+    tensors = load_file(path)
+    network.load_state_dict({name: tensors[f"network/{name}"] for name in network.state_dict()})
+    for number, optimiser in enumerate(optimisers):
+        saved = optimiser.state_dict()
+        for key, values in tensors.items():
+            if key.startswith(f"{number}/"):
+                _, parameter, name = key.split("/")
+                saved["state"].setdefault(int(parameter), {})[name] = values
+        optimiser.load_state_dict(saved)
+    return int(tensors["step"])

@@ -1,0 +1,1 @@
+"""Stage order, the ledger, and the driver that runs tasks."""

@@ -1,0 +1,53 @@
+"""Training examples for the affinity network."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from neuroloom.models.augment import draw_crop
+from neuroloom.models.training import Example
+
+# Each voxel is compared with the one this far before it in z, y, x. The watershed and the region
+# graph use the first three; the longer two only teach the network about shape.
+OFFSETS = ((1, 0, 0), (0, 1, 0), (0, 0, 1), (0, 7, 0), (0, 0, 7))
+CROP = (8, 128, 128)
+_CHANNEL_WEIGHTS = (2.0, 1.0, 1.0, 0.5, 0.5)
+
+
+def open_borders(labels: NDArray[np.int32]) -> NDArray[np.int32]:
+    """Sets to 0 the voxels that touch another label in their section, 0 included."""
+    border = np.zeros(labels.shape, bool)
+    rows = labels[:, 1:] != labels[:, :-1]
+    columns = labels[:, :, 1:] != labels[:, :, :-1]
+    border[:, 1:] |= rows
+    border[:, :-1] |= rows
+    border[:, :, 1:] |= columns
+    border[:, :, :-1] |= columns
+    return np.where(border, 0, labels)
+
+
+def affinity_targets(labels: NDArray[np.int32]) -> tuple[NDArray[np.bool_], NDArray[np.float32]]:
+    """Whether each pair of voxels lies in one object, and its weight: 0 where it leaves the crop."""
+    target = np.zeros((len(OFFSETS), *labels.shape), bool)
+    weight = np.zeros(target.shape, np.float32)
+    for channel, offset in enumerate(OFFSETS):
+        here = tuple(slice(step, None) for step in offset)
+        before = tuple(slice(None, -step or None) for step in offset)
+        target[channel][here] = (labels[here] == labels[before]) & (labels[here] != 0)
+        weight[channel][here] = _CHANNEL_WEIGHTS[channel]
+    return target, weight
+
+
+def draw_example(
+    rng: np.random.Generator, image: NDArray[np.float32], labels: NDArray[np.int32]
+) -> Example:
+    """A random crop. Most are drawn again if they hold few objects, which teach little."""
+    margins = [min(size // 3, extent // 3) for size, extent in zip(CROP, image.shape, strict=True)]
+    for _ in range(3):
+        z, y, x = (rng.integers(m, n - m) for m, n in zip(margins, image.shape, strict=True))
+        around = labels[z, max(y - 64, 0) : y + 64 : 4, max(x - 64, 0) : x + 64 : 4]
+        if rng.random() < len(np.unique(around)) / 12:
+            break
+    crop, (crop_labels,) = draw_crop(rng, image, [labels], (z, y, x), CROP)
+    return Example(crop, *affinity_targets(open_borders(crop_labels.astype(np.int32))))

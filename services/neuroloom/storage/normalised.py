@@ -1,0 +1,44 @@
+"""A run's image as the networks see it."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from neuroloom.core.boxes import Box
+from neuroloom.core.intensity import NO_DATA_SIDE, no_data, normalise
+from neuroloom.storage.runs import IMAGE, Run
+from neuroloom.storage.tables import columns
+
+
+class NormalisedImage:
+    """Each section with mean 0 and deviation 1, and 0 where there is no data."""
+
+    def __init__(self, run: Run) -> None:
+        self._volume = run.volume(IMAGE)
+        self._sections = columns(run.tables.read("sections"))
+        self._blank = self._sections["status"] == "blank"
+
+    def read(self, box: Box) -> NDArray[np.float32]:
+        pixels, absent = self._read_with_gaps(box)
+        rows = box.slices(self._volume.box)[0]
+        values = normalise(pixels, self._sections["mean"][rows], self._sections["std"][rows])
+        values[absent] = 0
+        return values
+
+    def outside_tissue(self, box: Box) -> NDArray[np.bool_]:
+        """Where nothing may be labelled. Neurites are carried across a single blank section."""
+        wider = box.grown((1, 0, 0)).clipped(self._volume.box)
+        _, absent = self._read_with_gaps(wider)
+        outside = absent.copy()
+        blank = self._blank[wider.slices(self._volume.box)[0]]
+        for z in np.flatnonzero(blank[1:-1]) + 1:
+            outside[z] = absent[z - 1] | absent[z + 1]
+        return outside[box.slices(wider)]
+
+    def _read_with_gaps(self, box: Box) -> tuple[NDArray[np.generic], NDArray[np.bool_]]:
+        wider = box.grown((0, NO_DATA_SIDE, NO_DATA_SIDE)).clipped(self._volume.box)
+        pixels = self._volume.read(wider)
+        absent = no_data(pixels)
+        absent[self._blank[box.slices(self._volume.box)[0]]] = True
+        return pixels[box.slices(wider)], absent[box.slices(wider)]

@@ -1,0 +1,30 @@
+"""Steps that fill the smaller scales of a volume."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+from neuroloom.core.boxes import Box, Grid
+from neuroloom.core.steps import BlockStep, Step
+from neuroloom.storage.runs import Run
+from neuroloom.storage.volumes import scale_path
+
+
+class Downsample(BlockStep):
+    def __init__(self, run: Run, volume: str, scale: int, method: Literal["mean", "mode"]) -> None:
+        self.name = f"{volume}-scale-{scale}"
+        self.outputs = [scale_path(volume, scale)]
+        fine, coarse = run.frame.pyramid()[scale - 1 : scale + 1]
+        self.grid = Grid(coarse.box, run.chunk)
+        self._run, self._volume, self._scale = run, volume, scale
+        self._factor, self._method = fine.factor_to(coarse), method
+
+    def run_block(self, index: int, box: Box) -> None:
+        fine = self._run.volume(self._volume, self._scale - 1)
+        values = fine.read_downsampled(box, self._factor, self._method)
+        self._run.volume(self._volume, self._scale).write(box, values)
+
+
+def pyramid_steps(run: Run, volume: str, method: Literal["mean", "mode"]) -> list[Step]:
+    """Labels take the mode, which makes no new ids."""
+    return [Downsample(run, volume, scale, method) for scale in range(1, len(run.frame.pyramid()))]

@@ -1,0 +1,138 @@
+"""The run folder, where the services meet."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from neuroloom.core.boxes import Box, Grid, chunk_shape, triple
+from neuroloom.core.errors import (
+    InputError,
+    MissingInputError,
+    NotReadyError,
+    RunLockedError,
+    first_line,
+)
+from neuroloom.core.frames import Frame, lengths
+from neuroloom.storage.files import Files, Location, local_path
+from neuroloom.storage.manifest import FORMAT_VERSION, Manifest
+from neuroloom.storage.tables import Tables
+from neuroloom.storage.volumes import Volume
+
+MANIFEST = "run.json"
+REPORT = "report.html"
+IMAGE = "image"
+AFFINITIES = "work/affinities"
+SUPERVOXELS = "supervoxels"
+SEGMENTATION = "segmentation"
+CELLS = "cells"
+OWNED = (IMAGE, SUPERVOXELS, SEGMENTATION, CELLS, "tables", "work", REPORT)
+
+_LOCK = ".lock"
+
+
+class Run:
+    def __init__(self, root: Path, manifest: Manifest) -> None:
+        self.root = root
+        self.manifest = manifest
+        self.files = Files(root)
+        self.tables = Tables(self.files)
+        box = Box.of_shape(manifest.size[::-1], triple(manifest.voxel_offset[::-1]))
+        self.frame = Frame(box, lengths(manifest.voxel_size_nm[::-1]))
+        self.grid = Grid(box, triple(manifest.block_size[::-1]))
+        self.chunk = chunk_shape(self.grid.block)
+
+    @classmethod
+    def open(cls, location: Location) -> Run:
+        root = local_path(location)
+        path = root / MANIFEST
+        if not path.is_file():
+            raise MissingInputError(
+                f"{root} is not a run folder: it has no {MANIFEST}. "
+                "Give the folder that was the --out of `neuroloom run`."
+            )
+        try:
+            stored = json.loads(path.read_bytes())
+            if stored["format_version"] > FORMAT_VERSION:
+                raise InputError(
+                    f"{path} has format version {stored['format_version']}, and this Neuroloom "
+                    f"reads up to {FORMAT_VERSION}. Upgrade Neuroloom."
+                )
+            return cls(root, Manifest.model_validate(stored))
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise InputError(
+                f"{path} is damaged or not Neuroloom's ({first_line(error)}). "
+                "Restore it, or start again in another folder."
+            ) from error
+
+    def save(self) -> None:
+        self.files.write(MANIFEST, self.manifest.model_dump_json(indent=1) + "\n")
+
+    def volume(self, name: str, scale: int = 0) -> Volume:
+        return Volume(self.files, name, scale)
+
+    def is_done(self, stage: str) -> bool:
+        status = self.manifest.stages.get(stage)
+        return status is not None and status.state == "done"
+
+    def require(self, stage: str) -> None:
+        if not self.is_done(stage):
+            raise not_ready(self.root, stage)
+
+
+def not_ready(root: Path, stage: str) -> NotReadyError:
+    return NotReadyError(
+        f"{root}: the {stage} stage has not finished, and its partial output cannot be used. "
+        "Repeat `neuroloom run` to finish it."
+    )
+
+
+def check_usable_as_run(root: Path) -> None:
+    """Refuses a folder in which a run would overwrite something that is not its own."""
+    if root.exists() and not root.is_dir():
+        raise InputError(f"{root} is a file. Give a folder as --out.")
+    if (root / MANIFEST).exists():
+        return
+    files = Files(root)
+    taken = [name for name in OWNED if files.exists(name)]
+    # A run that was killed while it first wrote its manifest leaves only scratch data.
+    if taken and not (taken == ["work"] and files.children("work") in ([], ["scratch"])):
+        raise InputError(
+            f"{root} is not a run folder, but holds '{taken[0]}', which a run would overwrite. "
+            "Give a new or empty folder as --out."
+        )
+
+
+@contextmanager
+def locked(root: Path) -> Iterator[None]:
+    """Holds the run's lock. The system releases it when the holder dies, however it dies."""
+    lock = FileLock(root / _LOCK)
+    try:
+        root.mkdir(parents=True, exist_ok=True)
+        # The short wait outlasts a status check, which takes the lock to see if it is free.
+        lock.acquire(timeout=0.5)
+    except Timeout:
+        raise RunLockedError(
+            f"{root} is locked: another process is working on this run. "
+            "Wait for it or stop it, or choose another --out."
+        ) from None
+    except OSError as error:
+        raise InputError(
+            f"{root} cannot be written ({error.strerror}). Choose another --out."
+        ) from error
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def is_locked(root: Path) -> bool:
+    try:
+        with FileLock(root / _LOCK, timeout=0):
+            return False
+    except OSError:  # held (Timeout is one), or not ours to open and so not ours to judge
+        return True

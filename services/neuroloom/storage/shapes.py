@@ -1,0 +1,94 @@
+"""A run's meshes and skeletons, as Neuroglancer precomputed and as SWC."""
+
+from __future__ import annotations
+
+import json
+import struct
+
+import numpy as np
+from numpy.typing import NDArray
+
+from neuroloom.core.skeletons import Mesh, Skeleton
+from neuroloom.storage.files import Files
+from neuroloom.storage.runs import CELLS, SEGMENTATION
+from neuroloom.storage.volumes import MESH_FOLDER, SKELETON_FOLDER
+
+MESHES = f"{SEGMENTATION}/{MESH_FOLDER}"
+SKELETONS = f"{SEGMENTATION}/{SKELETON_FOLDER}"
+
+_SWC_TYPES = {None: 0, "axon": 2, "dendrite": 3}
+_SWC_SOMA = 1
+
+
+def create_shape_folders(files: Files) -> None:
+    files.write(f"{MESHES}/info", json.dumps({"@type": "neuroglancer_legacy_mesh"}))
+    skeletons = {
+        "@type": "neuroglancer_skeletons",
+        "transform": [1, 0, 0, 0, 0, 1, 0, 0, 0, 0, 1, 0],
+        "vertex_attributes": [{"id": "radius", "data_type": "float32", "num_components": 1}],
+    }
+    files.write(f"{SKELETONS}/info", json.dumps(skeletons))
+
+
+def encode_mesh(mesh: Mesh) -> bytes:
+    count = struct.pack("<I", len(mesh.vertices_nm))
+    return count + mesh.vertices_nm.astype("<f4").tobytes() + mesh.faces.astype("<u4").tobytes()
+
+
+def decode_mesh(content: bytes) -> Mesh:
+    (count,) = struct.unpack_from("<I", content)
+    vertices = np.frombuffer(content, "<f4", 3 * count, 4)
+    faces = np.frombuffer(content, "<u4", -1, 4 + 12 * count)
+    return Mesh(vertices.reshape(-1, 3), faces.reshape(-1, 3))
+
+
+def write_mesh(files: Files, segment_id: int, mesh: Mesh) -> None:
+    files.write(f"{MESHES}/{segment_id}.mesh", encode_mesh(mesh))
+    files.write(f"{MESHES}/{segment_id}:0", json.dumps({"fragments": [f"{segment_id}.mesh"]}))
+
+
+def read_mesh(files: Files, segment_id: int) -> Mesh:
+    return decode_mesh(files.read(f"{MESHES}/{segment_id}.mesh"))
+
+
+Graph = tuple[NDArray[np.float32], NDArray[np.float32], NDArray[np.integer]]
+"""A skeleton's points, radii and edges, before it is ordered into trees."""
+
+
+def encode_graph(graph: Graph) -> bytes:
+    points, radii, edges = graph
+    parts = (points.astype("<f4"), edges.astype("<u4"), radii.astype("<f4"))
+    return struct.pack("<II", len(points), len(edges)) + b"".join(p.tobytes() for p in parts)
+
+
+def decode_graph(content: bytes) -> Graph:
+    nodes, links = struct.unpack_from("<II", content)
+    points = np.frombuffer(content, "<f4", 3 * nodes, 8).reshape(-1, 3)
+    edges = np.frombuffer(content, "<u4", 2 * links, 8 + 12 * nodes).reshape(-1, 2)
+    return points, np.frombuffer(content, "<f4", nodes, 8 + 12 * nodes + 8 * links), edges
+
+
+def write_skeleton(files: Files, segment_id: int, skeleton: Skeleton) -> None:
+    graph = (skeleton.points_nm, skeleton.radii_nm, skeleton.edges)
+    files.write(f"{SKELETONS}/{segment_id}", encode_graph(graph))
+
+
+def read_skeleton(files: Files, segment_id: int) -> Skeleton:
+    """Reads what `write_skeleton` wrote, whose edges run from parent to child."""
+    points, radii, edges = decode_graph(files.read(f"{SKELETONS}/{segment_id}"))
+    parents = np.full(len(points), -1, np.int64)
+    parents[edges[:, 1]] = edges[:, 0]
+    return Skeleton(points, radii, parents)
+
+
+def write_swc(
+    files: Files, cell_id: int, skeleton: Skeleton, has_soma: bool, compartment: str | None = None
+) -> None:
+    """The soma, where there is one, is the first node. Unknown types are written as 0."""
+    lines = [f"# Neuroloom cell {cell_id}. Units: micrometres.", "# id type x y z radius parent"]
+    values_um = np.column_stack([skeleton.points_nm, skeleton.radii_nm]).astype(np.float64) / 1000
+    for node, (values, parent) in enumerate(zip(values_um, skeleton.parents, strict=True)):
+        kind = _SWC_SOMA if has_soma and node == 0 else _SWC_TYPES[compartment]
+        numbers = " ".join(f"{value:.4f}" for value in values)
+        lines.append(f"{node + 1} {kind} {numbers} {parent + 1 if parent >= 0 else -1}")
+    files.write(f"{CELLS}/{cell_id}.swc", "\n".join(lines) + "\n")

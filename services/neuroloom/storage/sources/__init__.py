@@ -1,0 +1,1 @@
+"""Readers of users' image and label volumes."""

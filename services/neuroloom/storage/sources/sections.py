@@ -1,0 +1,137 @@
+"""A folder with one image file for each section."""
+
+from __future__ import annotations
+
+import os
+import re
+from functools import cached_property
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from PIL import Image, ImageMode
+
+from neuroloom.core.boxes import Box
+from neuroloom.core.errors import InputError
+from neuroloom.storage.sources.base import Source, grey, reading, unreadable
+from neuroloom.storage.sources.tiff import TIFF_SUFFIXES, TiffStack
+
+PICTURE_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp")
+
+_END_MARKS = {"JPEG": b"\xff\xd9", "PNG": b"IEND"}
+
+# Pillow's default limit is meant for uploaded photographs; sections are often larger.
+Image.MAX_IMAGE_PIXELS = 2**32
+
+
+class Picture(Source):
+    """One PNG, JPEG or BMP section."""
+
+    by_section = True
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        with reading(path), Image.open(path) as image, path.open("rb") as file:
+            self.shape = (1, image.height, image.width)
+            self.dtype = np.dtype(ImageMode.getmode(image.mode).typestr)
+            file.seek(max(path.stat().st_size - 4096, 0))
+            if _END_MARKS.get(image.format or "", b"") not in file.read():
+                raise unreadable(path, "the file is cut short")
+
+    def _read(self, box: Box) -> NDArray[Any]:
+        with Image.open(self.path) as image:
+            pixels = np.asarray(image.convert("RGBA") if image.mode == "P" else image)
+        return grey(self.path, pixels)[None][box.slices()]
+
+
+class SectionFolder(Source):
+    by_section = True
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.sections = [path / name for name in _in_order(path, _image_names(path))]
+        self.shape = (len(self.sections), *self._first.shape[1:])
+        self.dtype = self._first.dtype
+
+    @cached_property
+    def _first(self) -> Source:
+        return _open_section(self.sections[0])
+
+    def files(self) -> list[Path]:
+        return self.sections
+
+    def check_sections(self) -> None:
+        """Reads every header, so that one odd file is found before any work."""
+        for path in self.sections:
+            self._matching(path)
+
+    def _matching(self, path: Path) -> Source:
+        section = _open_section(path)
+        if _describe(section) != _describe(self._first):
+            raise InputError(
+                f"{path} is {_describe(section)}, but {self.sections[0].name} is "
+                f"{_describe(self._first)}. Sections must be alike: fix that file or move it out."
+            )
+        return section
+
+    def _read(self, box: Box) -> NDArray[Any]:
+        paths = self.sections[box.start[0] : box.stop[0]]
+        return np.concatenate([self._matching(path).read(box.sections(0, 1)) for path in paths])
+
+
+def _describe(section: Source) -> str:
+    return f"{section.shape[2]}x{section.shape[1]} {section.dtype.name}"
+
+
+def _open_section(path: Path) -> Source:
+    section = TiffStack(path) if path.suffix.lower() in TIFF_SUFFIXES else Picture(path)
+    if section.shape[0] > 1:
+        raise InputError(
+            f"{path} holds {section.shape[0]} sections, but a folder needs one to a file. "
+            "Give the path of that file itself."
+        )
+    return section
+
+
+def _image_names(folder: Path) -> list[str]:
+    names = sorted(name for name in os.listdir(folder) if not name.startswith("."))
+    images = [name for name in names if name.lower().endswith(PICTURE_SUFFIXES + TIFF_SUFFIXES)]
+    if not images:
+        holds = f"holds no images, only {', '.join(names[:5])}" if names else "is empty"
+        raise InputError(
+            f"{folder} {holds}. Give a folder of TIFF, PNG or JPEG sections, or a volume's path."
+        )
+    return images
+
+
+def _in_order(folder: Path, names: list[str]) -> list[str]:
+    """Sorted by the one number that differs between the names. Gaps and repeats are refused."""
+    if len(names) == 1:
+        return names
+    numbers = {name: [int(n) for n in re.findall(r"\d+", Path(name).stem)] for name in names}
+    patterns = {name: re.sub(r"\d+", "#", Path(name).stem.lower()) for name in names}
+    odd = next((name for name in names if patterns[name] != patterns[names[0]]), None)
+    varying = [
+        place for place, values in enumerate(zip(*numbers.values(), strict=False)) if len(set(values)) > 1
+    ]
+    if odd or len(varying) > 1 or not numbers[names[0]]:
+        raise InputError(
+            f"{folder}: the order of {names[0]} and {odd or names[-1]} is unclear. Name the "
+            "sections alike but for one number, and move other images out of the folder."
+        )
+    number = {name: numbers[name][varying[0] if varying else -1] for name in names}
+    ordered = sorted(names, key=number.__getitem__)
+    for before, after in pairwise(ordered):
+        if number[after] == number[before]:
+            raise InputError(
+                f"{folder}: section {number[after]} is there twice, as {before} and {after}. "
+                "Move one of them out."
+            )
+        if number[after] > number[before] + 1:
+            raise InputError(
+                f"{folder}: section {number[before] + 1} is missing, between {before} and {after}. "
+                "Add it, or a black image in its place, or renumber the files if none is lost."
+            )
+    return ordered

@@ -1,0 +1,116 @@
+"""TIFF stacks: multi-page, BigTIFF, OME and ImageJ."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+import tifffile
+from numpy.typing import NDArray
+
+from neuroloom.core.boxes import Box
+from neuroloom.core.errors import InputError
+from neuroloom.core.frames import Lengths
+from neuroloom.storage.sources.base import Source, grey, in_nm, reading, unreadable
+
+TIFF_SUFFIXES = (".tif", ".tiff", ".btf", ".tf8")
+
+
+class TiffStack(Source):
+    by_section = True
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        with _refusing_damage(path), tifffile.TiffFile(path) as file:
+            series, first = file.series[0], file.pages.first
+            self.dtype = np.dtype(series.dtype).newbyteorder(file.byteorder)
+            self._page_shape, self._page_axes = first.shape, first.axes
+            # ImageJ writes one header for a large stack, so only the offset finds its planes.
+            self._data_offset = series.dataoffset if len(file.series) == 1 else None
+            self.shape = (self._depth(file), first.imagelength, first.imagewidth)
+            self.voxel_nm = _voxel_nm(file)
+            self._check_length(file)
+
+    def _depth(self, file: tifffile.TiffFile) -> int:
+        sizes = dict(zip(file.series[0].axes, file.series[0].shape, strict=True))
+        stacked = [size for axis, size in sizes.items() if axis not in "YXS" and size > 1]
+        if len(stacked) > 1 or sizes.get("C", 1) > 1 or file.series[0].is_multifile and file.is_ome and len(file.pages) < math.prod(stacked):
+            raise InputError(
+                f"{self.path} has the axes {file.series[0].axes} {file.series[0].shape}, which are "
+                "not one z, y, x volume in one file. Save a single channel as a plain stack."
+            )
+        if len(file.series) == 1:
+            return math.prod(stacked)
+        for number, page in enumerate(file.pages):
+            if page.shape != self._page_shape or page.dtype != file.pages.first.dtype:
+                raise InputError(
+                    f"{self.path}: page {number} has another size or type than the first. "
+                    "Save the sections alone, all alike."
+                )
+        return len(file.pages)
+
+    def _check_length(self, file: tifffile.TiffFile) -> None:
+        if self._data_offset is not None:
+            end = self._data_offset + file.series[0].nbytes
+        else:
+            last = file.pages[self.shape[0] - 1]
+            end = max(map(sum, zip(last.dataoffsets, last.databytecounts, strict=True)))
+        promised = (file.imagej_metadata or {}).get("images", 0)
+        if end > file.filehandle.size or promised > self.shape[0]:
+            raise unreadable(self.path, "the file is cut short")
+
+    def _read(self, box: Box) -> NDArray[Any]:
+        depths = range(box.start[0], box.stop[0])
+        if self._data_offset is not None:
+            shape = (self.shape[0], *self._page_shape)
+            planes = np.memmap(self.path, self.dtype, "r", self._data_offset, shape)
+            return np.stack([self._section(planes[z], box) for z in depths])
+        with _refusing_damage(self.path), tifffile.TiffFile(self.path) as file:
+            return np.stack([self._section(file.pages[z].asarray(), box) for z in depths])
+
+    def _section(self, page: NDArray[Any], box: Box) -> NDArray[Any]:
+        if "S" in self._page_axes:
+            page = np.moveaxis(page, self._page_axes.index("S"), -1)
+        return grey(self.path, page[box.slices()[1:]])
+
+
+def _voxel_nm(file: tifffile.TiffFile) -> Lengths | None:
+    if file.is_ome and file.ome_metadata:
+        pixels = ElementTree.fromstring(file.ome_metadata).find(".//{*}Pixels")
+        stated = {} if pixels is None else pixels.attrib
+        return in_nm(
+            [stated.get(f"PhysicalSize{axis}") for axis in "ZYX"],
+            [stated.get(f"PhysicalSize{axis}Unit", "um") for axis in "ZYX"],
+        )
+    imagej = file.imagej_metadata or {}
+    if "spacing" in imagej and "unit" in imagej:
+        x, y = file.pages.first.resolution
+        units = [imagej.get(f"{axis}unit", imagej["unit"]) for axis in "zyx"]
+        return in_nm([imagej["spacing"], 1 / y, 1 / x], units)
+    return None
+
+
+@contextmanager
+def _refusing_damage(path: Path) -> Iterator[None]:
+    """tifffile logs a broken chain of pages and carries on with the pages before the break."""
+    problems: list[str] = []
+
+    def collect(record: logging.LogRecord) -> bool:
+        if record.levelno >= logging.ERROR and "TiffTag" not in record.getMessage():
+            problems.append(record.getMessage())
+        return False
+
+    tifffile.logger().addFilter(collect)
+    try:
+        with reading(path):
+            yield
+    finally:
+        tifffile.logger().removeFilter(collect)
+    if problems:
+        raise unreadable(path, f"the file is cut short or damaged: {problems[0]}")

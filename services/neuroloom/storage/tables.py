@@ -1,0 +1,150 @@
+"""A run's Parquet tables: one file, or a folder of parts with one part for each task."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import duckdb
+import pyarrow as pa
+import pyarrow.dataset
+import pyarrow.parquet as pq
+from numpy.typing import NDArray
+
+from neuroloom.storage.files import Files, visible_files
+
+Columns = dict[str, NDArray[Any]]
+
+_ID, _COUNT, _REAL, _TEXT = pa.uint64(), pa.int64(), pa.float64(), pa.string()
+_POINT = {"x_nm": _REAL, "y_nm": _REAL, "z_nm": _REAL}
+
+# The tables that users read. docs/run-folder.md describes each column.
+SCHEMAS: dict[str, dict[str, pa.DataType]] = {
+    "tiles": {"file": _TEXT, "z": _COUNT, "x_px": _REAL, "y_px": _REAL},
+    "sections": {
+        "z": _COUNT,
+        "status": _TEXT,
+        "mean": _REAL,
+        "std": _REAL,
+        "rotation_deg": _REAL,
+        "shift_x_nm": _REAL,
+        "shift_y_nm": _REAL,
+        "correlation": _REAL,
+    },
+    "supervoxels": {"supervoxel_id": _ID, "segment_id": _ID, "voxels": _COUNT},
+    "merges": {"supervoxel_a": _ID, "supervoxel_b": _ID, "affinity": _REAL},
+    "edits": {"edit_id": _ID, "kind": _TEXT, "author": _TEXT, **_POINT},
+    "segments": {"segment_id": _ID, "voxels": _COUNT, "volume_nm3": _REAL},
+    "synapses": {
+        "synapse_id": _ID,
+        "pre_id": _ID,
+        "post_id": _ID,
+        **_POINT,
+        "score": _REAL,
+        "area_nm2": _REAL,
+        "type": _TEXT,
+    },
+    "cells": {
+        "cell_id": _ID,
+        "source": _TEXT,
+        "soma_x_nm": _REAL,
+        "soma_y_nm": _REAL,
+        "soma_z_nm": _REAL,
+        "cable_nm": _REAL,
+        "radius_nm": _REAL,
+        "pieces": _COUNT,
+        "compartment": _TEXT,
+        "spines_per_um": _REAL,
+        "shaft_synapses_per_um": _REAL,
+        "type": _TEXT,
+        "type_probability": _REAL,
+    },
+    "compartments": {
+        "segment_id": _ID,
+        "compartment": _TEXT,
+        "evidence": _TEXT,
+        "inputs": _COUNT,
+        "outputs": _COUNT,
+    },
+    "connections": {"pre_id": _ID, "post_id": _ID, "synapses": _COUNT, "area_nm2": _REAL},
+}
+
+
+def table_path(name: str) -> str:
+    """Users' tables lie in `tables/`; all others are intermediates."""
+    return f"{'tables' if name in SCHEMAS else 'work'}/{name}.parquet"
+
+
+class Tables:
+    def __init__(self, files: Files) -> None:
+        self._files = files
+
+    def exists(self, name: str) -> bool:
+        return self._files.exists(table_path(name))
+
+    def write(self, name: str, table: pa.Table | Mapping[str, Any], part: int | None = None) -> None:
+        with self._files.writing(_file(name, part)) as path:
+            pq.write_table(pa.table(table, schema=_schema(name)), path, compression="zstd")
+
+    def write_rows(
+        self, name: str, rows: Sequence[Mapping[str, Any]], part: int | None = None
+    ) -> None:
+        """For a table in `SCHEMAS`. Columns that a row lacks are null."""
+        self.write(name, pa.Table.from_pylist(rows, schema=_schema(name)), part)
+
+    def write_query(self, name: str, sql: str, sources: Sequence[str], **values: Any) -> None:
+        """Streams a query's result into a table, without holding it."""
+        with self._connect(sources) as database, self._files.writing(_file(name, None)) as path:
+            batches = pa.RecordBatchReader.from_stream(database.sql(sql, params=values or None))
+            schema = _schema(name) or batches.schema
+            with pq.ParquetWriter(path, schema, compression="zstd") as writer:
+                for batch in batches:
+                    writer.write_batch(batch.select(schema.names).cast(schema))
+
+    def read(self, name: str, part: int | None = None) -> pa.Table:
+        if part is None:
+            return self.dataset(name).to_table()
+        return pq.ParquetFile(self._files.root / _file(name, part)).read()
+
+    def query(self, sql: str, sources: Sequence[str], **values: Any) -> pa.Table:
+        """Runs SQL on the tables named in `sources`. `values` fill its `$name` parameters."""
+        with self._connect(sources) as database:
+            return pa.table(database.sql(sql, params=values or None))
+
+    def row_count(self, name: str) -> int:
+        return self.dataset(name).count_rows()
+
+    def dataset(self, name: str) -> pyarrow.dataset.Dataset:
+        parts = [str(path) for path in visible_files(self._files.root / table_path(name))]
+        if not parts:
+            raise FileNotFoundError(f"{self._files.root / table_path(name)} is absent")
+        return pyarrow.dataset.dataset(parts, format="parquet")
+
+    @contextmanager
+    def _connect(self, sources: Sequence[str]) -> Iterator[duckdb.DuckDBPyConnection]:
+        # One thread keeps floating-point sums in one order, and a worker on one core.
+        config: dict[str, Any] = {
+            "threads": 1,
+            "memory_limit": "1GB",
+            "temp_directory": self._files.scratch_name(),
+            "autoinstall_known_extensions": False,
+        }
+        with duckdb.connect(config=config) as database:
+            database.execute("SET enable_progress_bar = false")
+            for name in sources:
+                database.register(name, self.dataset(name))
+            yield database
+
+
+def columns(table: pa.Table) -> Columns:
+    """The columns as arrays. Integer columns must have no nulls, which would make them floats."""
+    return {name: table[name].to_numpy() for name in table.column_names}
+
+
+def _schema(name: str) -> pa.Schema | None:
+    return pa.schema(SCHEMAS[name]) if name in SCHEMAS else None
+
+
+def _file(name: str, part: int | None) -> str:
+    return table_path(name) + ("" if part is None else f"/part-{part:08d}.parquet")

@@ -1,0 +1,107 @@
+"""A run's volumes: Neuroglancer precomputed, read and written through TensorStore."""
+
+from __future__ import annotations
+
+import json
+from typing import Any, Literal
+
+import numpy as np
+import tensorstore as ts
+from numpy.typing import DTypeLike, NDArray
+
+from neuroloom.core.boxes import Box, Triple
+from neuroloom.core.frames import Frame
+from neuroloom.storage.files import Files
+
+MESH_FOLDER = "mesh"
+SKELETON_FOLDER = "skeletons"
+PROPERTIES_FOLDER = "segment_properties"
+
+
+def scale_path(name: str, scale: int = 0) -> str:
+    return f"{name}/s{scale}"
+
+
+def volume_outputs(name: str) -> tuple[str, str]:
+    """What the step that creates a volume owns. Smaller scales belong to later steps."""
+    return f"{name}/info", scale_path(name)
+
+
+def create_volume(
+    files: Files,
+    name: str,
+    scales: list[Frame],
+    chunk: Triple,
+    dtype: DTypeLike,
+    *,
+    kind: Literal["image", "segmentation"] = "image",
+    channels: int = 1,
+    links: dict[str, str] | None = None,
+) -> None:
+    """Writes the `info` of an empty volume. `links` name its meshes, skeletons and the like."""
+    encoding: dict[str, Any] = {"encoding": "raw"}
+    if kind == "segmentation":
+        encoding = {
+            "encoding": "compressed_segmentation",
+            "compressed_segmentation_block_size": [8, 8, 8],
+        }
+    info = {
+        "@type": "neuroglancer_multiscale_volume",
+        "type": kind,
+        "data_type": np.dtype(dtype).name,
+        "num_channels": channels,
+        "scales": [
+            {
+                "key": f"s{scale}",
+                "size": frame.box.shape[::-1],
+                "voxel_offset": frame.box.start[::-1],
+                "resolution": frame.voxel_nm[::-1],
+                "chunk_sizes": [chunk[::-1]],
+                **encoding,
+            }
+            for scale, frame in enumerate(scales)
+        ],
+        **(links or {}),
+    }
+    files.write(f"{name}/info", json.dumps(info, indent=1))
+
+
+class Volume:
+    """One scale of a volume. Arrays are z, y, x, after a channel axis if there are several."""
+
+    def __init__(self, files: Files, name: str, scale: int = 0) -> None:
+        spec = {
+            "driver": "neuroglancer_precomputed",
+            "kvstore": {"driver": "file", "path": f"{(files.root / name).resolve()}/"},
+            "scale_index": scale,
+            # Every chunk is stored, so an absent one is an error and never reads as background.
+            "store_data_equal_to_fill_value": True,
+            "fill_missing_data_reads": False,
+        }
+        store = ts.open(spec, open=True).result().T
+        self._store = store[0] if store.shape[0] == 1 else store
+        self.dtype: np.dtype[Any] = store.dtype.numpy_dtype
+        self.box = Box.of_shape(store.shape[1:], store.origin[1:])
+
+    def read(self, box: Box) -> NDArray[Any]:
+        return self._store[..., *box.slices()].read().result()
+
+    def read_padded(self, box: Box) -> NDArray[Any]:
+        """With 0 for the voxels outside the volume."""
+        present = box.clipped(self.box)
+        if present == box:
+            return self.read(box)
+        padded = np.zeros((*self._store.shape[:-3], *box.shape), self.dtype)
+        if present.voxels:
+            padded[..., *present.slices(box)] = self.read(present)
+        return padded
+
+    def read_downsampled(
+        self, box: Box, factor: Triple, method: Literal["mean", "mode", "stride"]
+    ) -> NDArray[Any]:
+        """`box` is in the coarse voxels."""
+        factors = [1] * (self._store.rank - 3) + list(factor)
+        return ts.downsample(self._store, factors, method)[..., *box.slices()].read().result()
+
+    def write(self, box: Box, values: NDArray[Any]) -> None:
+        self._store[..., *box.slices()].write(values).result()

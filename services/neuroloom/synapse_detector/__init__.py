@@ -1,0 +1,1 @@
+"""From the image and segments to directed synapses."""

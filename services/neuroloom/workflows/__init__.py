@@ -1,0 +1,1 @@
+"""Jobs that span several services: the demo, training and export."""
