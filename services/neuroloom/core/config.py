@@ -2,9 +2,19 @@
 
 from __future__ import annotations
 
-from typing import Any
+import os
+from typing import Annotated, Any
 
-from pydantic import BaseModel, ConfigDict, field_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, field_validator
+
+
+def _absolute(path: Any) -> Any:
+    is_path = isinstance(path, str | os.PathLike)
+    return os.path.abspath(os.path.expanduser(path)) if is_path else path
+
+
+# Absolute, because workers and servers have working folders of their own.
+ModelPath = Annotated[str | None, BeforeValidator(_absolute)]
 
 
 class Config(BaseModel):
@@ -19,5 +29,5 @@ class Config(BaseModel):
     def _no_flag_as_number(cls, value: Any, info: Any) -> Any:
         # YAML reads `on` and `yes` as true, which pydantic would take for 1.
         if isinstance(value, bool) and cls.model_fields[info.field_name].annotation is not bool:
-            raise ValueError("this setting is not a yes or no")
+            raise ValueError("It is not a yes or no")
         return value

@@ -34,10 +34,14 @@ class Step(ABC):
     """Raised when a change to the code changes the result, so that stored runs redo the step."""
 
     def depends_on(self) -> Mapping[str, Any]:
-        """The settings, inputs and models that decide the result, beyond the earlier steps'.
+        """The settings and inputs that decide the result, beyond the earlier steps'.
 
-        Called before any work, so this is where bad input and damaged models are refused.
+        This and `models` are called before any work, and refuse what cannot be used.
         """
+        return {}
+
+    def models(self) -> Mapping[str, str]:
+        """The SHA-256 of each model that the step uses, by kind. They decide the result too."""
         return {}
 
     def prepare(self) -> None:  # noqa: B027

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import duckdb
+import numpy as np
 import pyarrow as pa
 import pyarrow.dataset
 import pyarrow.parquet as pq
@@ -70,6 +71,15 @@ SCHEMAS: dict[str, dict[str, pa.DataType]] = {
     "connections": {"pre_id": _ID, "post_id": _ID, "synapses": _COUNT, "area_nm2": _REAL},
 }
 
+STAGE_OF_TABLE = {
+    **dict.fromkeys(["tiles", "sections"], "align"),
+    **dict.fromkeys(["supervoxels", "merges", "edits", "segments"], "agglomerate"),
+    "synapses": "synapses",
+    "cells": "morphology",
+    "compartments": "classify",
+    "connections": "connectome",
+}
+
 
 def table_path(name: str) -> str:
     """Users' tables lie in `tables/`; all others are intermediates."""
@@ -81,7 +91,7 @@ class Tables:
         self._files = files
 
     def exists(self, name: str) -> bool:
-        return self._files.exists(table_path(name))
+        return self._files.count(table_path(name)) > 0
 
     def write(self, name: str, table: pa.Table | Mapping[str, Any], part: int | None = None) -> None:
         with self._files.writing(_file(name, part)) as path:
@@ -106,6 +116,15 @@ class Tables:
         if part is None:
             return self.dataset(name).to_table()
         return pq.ParquetFile(self._files.root / _file(name, part)).read()
+
+    def rows_with(self, name: str, column: str, ids: NDArray[np.uint64]) -> pa.Table:
+        """The rows of some ids. Row groups outside their range are not read."""
+        dataset = self.dataset(name)
+        if not len(ids):
+            return dataset.schema.empty_table()
+        key, wanted = pyarrow.dataset.field(column), pa.array(ids, _ID)
+        low, high = (pa.scalar(int(bound), _ID) for bound in (ids.min(), ids.max()))
+        return dataset.to_table(filter=(key >= low) & (key <= high) & key.isin(wanted))
 
     def query(self, sql: str, sources: Sequence[str], **values: Any) -> pa.Table:
         """Runs SQL on the tables named in `sources`. `values` fill its `$name` parameters."""

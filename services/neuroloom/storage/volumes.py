@@ -83,8 +83,9 @@ class Volume:
         self.dtype: np.dtype[Any] = store.dtype.numpy_dtype
         self.box = Box.of_shape(store.shape[1:], store.origin[1:])
 
-    def read(self, box: Box) -> NDArray[Any]:
-        return self._store[..., *box.slices()].read().result()
+    def read(self, box: Box, every: Triple = (1, 1, 1)) -> NDArray[Any]:
+        index = map(slice, box.start, box.stop, every)
+        return self._store[..., *index].read().result()
 
     def read_padded(self, box: Box) -> NDArray[Any]:
         """With 0 for the voxels outside the volume."""
@@ -97,7 +98,7 @@ class Volume:
         return padded
 
     def read_downsampled(
-        self, box: Box, factor: Triple, method: Literal["mean", "mode", "stride"]
+        self, box: Box, factor: Triple, method: Literal["mean", "mode"]
     ) -> NDArray[Any]:
         """`box` is in the coarse voxels."""
         factors = [1] * (self._store.rank - 3) + list(factor)

@@ -1,0 +1,57 @@
+"""The step that runs a network over a run's image."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from neuroloom.core.boxes import Box
+from neuroloom.core.errors import InputError
+from neuroloom.core.steps import BlockStep
+from neuroloom.models.cards import Kind, Model, load_model
+from neuroloom.models.resampling import Resampling
+from neuroloom.storage.normalised import NormalisedImage
+from neuroloom.storage.runs import Run
+from neuroloom.storage.volumes import create_volume, volume_outputs
+
+
+def planned_model(run: Run, location: str | None, kind: Kind) -> Model:
+    """The model that the run was planned with, so that one result never mixes two."""
+    model = load_model(location, kind)
+    if model.sha256 != run.manifest.models[kind]:
+        raise InputError(f"{model.path} changed during the run. Repeat the command to use it.")
+    return model
+
+
+class Predict(BlockStep):
+    """Stores a network's probabilities as 0–255, with 0 outside the tissue."""
+
+    def __init__(
+        self, run: Run, volume: str, channels: int, kind: Kind, model: str | None
+    ) -> None:
+        self.name = volume.rpartition("/")[2]
+        self.outputs = volume_outputs(volume)
+        self.grid = run.grid
+        self._run, self._volume, self._channels = run, volume, channels
+        self._kind, self._model = kind, model
+
+    def models(self) -> Mapping[str, str]:
+        model = load_model(self._model, self._kind)
+        Resampling.between(self._run.frame.voxel_nm, model)
+        return {self._kind: model.sha256}
+
+    def prepare(self) -> None:
+        run = self._run
+        create_volume(
+            run.files, self._volume, [run.frame], run.chunk, "uint8", channels=self._channels
+        )
+
+    def run_block(self, index: int, box: Box) -> None:
+        from neuroloom.models.inference import predictor_for  # torch takes seconds to import
+
+        run, image = self._run, NormalisedImage(self._run)
+        predictor = predictor_for(planned_model(run, self._model, self._kind), self._channels)
+        probabilities = predictor.predict(image.read, run.frame, box)
+        # The least probability is 1, so that later steps can tell the tissue by it.
+        probabilities.clip(1, None, out=probabilities)
+        probabilities *= ~image.outside_tissue(box)
+        run.volume(self._volume).write(box, probabilities)

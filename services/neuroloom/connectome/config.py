@@ -1,0 +1,12 @@
+"""Settings of the connectome stage."""
+
+from __future__ import annotations
+
+from pydantic import Field
+
+from neuroloom.core.config import Config
+
+
+class ConnectomeConfig(Config):
+    min_synapses: int = Field(1, ge=1, le=1_000_000)
+    """A pair of segments with fewer synapses is left out of `connections`."""

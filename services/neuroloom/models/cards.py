@@ -1,0 +1,93 @@
+"""Model files: safetensors, with a card and a checksum in the header. Nothing is unpickled."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import BaseModel, ConfigDict
+from safetensors import SafetensorError, safe_open
+from safetensors.numpy import save
+
+from neuroloom.core.errors import InputError, MissingInputError, first_line
+
+Kind = Literal["segmenter", "synapses", "ei"]
+Tensors = Mapping[str, NDArray[Any]]
+
+MODEL_FORMAT_VERSION = 1
+SHIPPED = Path(__file__).parent / "weights"
+
+
+class Card(BaseModel):
+    """What a model is, what it learnt from, and how well it did."""
+
+    model_config = ConfigDict(extra="allow", frozen=True)
+
+    format_version: int = MODEL_FORMAT_VERSION
+    kind: Kind
+    data: str
+    command: str
+    scores: dict[str, float] = {}
+    scored_on: str | None = None
+    voxel_size_nm: tuple[float, float, float] | None = None
+    """x, y, z. For networks."""
+    widths: tuple[int, ...] | None = None
+    """The U-Net's channels at each level."""
+
+
+@dataclass(frozen=True)
+class Model:
+    path: Path
+    sha256: str
+    card: Card
+    tensors: Tensors
+
+
+def save_model(path: Path, card: Card, tensors: Tensors) -> None:
+    tensors = {name: np.array(values, order="C") for name, values in tensors.items()}
+    text = card.model_dump_json(exclude_none=True)
+    partial = path.with_name(path.name + ".partial")
+    # One key, because safetensors writes several in an order that varies.
+    partial.write_bytes(save(tensors, {"neuroloom": f"{_checksum(text, tensors)} {text}"}))
+    os.replace(partial, path)
+
+
+def load_model(location: str | None, *kinds: Kind) -> Model:
+    """The model in a file, or the shipped one of the first kind if `location` is None."""
+    path = Path(location) if location else SHIPPED / f"{kinds[0]}.safetensors"
+    remedy = (
+        "Give a model made by `neuroloom train`, or none to use the shipped one."
+        if location
+        else "Reinstall Neuroloom."
+    )
+    if not path.is_file():
+        raise MissingInputError(f"The model file {path} does not exist. {remedy}")
+    try:
+        with safe_open(path, "numpy") as file:
+            checksum, _, text = (file.metadata() or {}).get("neuroloom", "").partition(" ")
+            tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+        if checksum != _checksum(text, tensors):
+            raise ValueError("its checksum does not match" if text else "it has no card")
+        card = Card.model_validate_json(text)
+    except (SafetensorError, OSError, ValueError, TypeError) as error:
+        raise InputError(
+            f"The model file {path} is damaged or not Neuroloom's ({first_line(error)}). {remedy}"
+        ) from error
+    if card.format_version > MODEL_FORMAT_VERSION:
+        raise InputError(f"The model file {path} is of a newer format. Upgrade Neuroloom.")
+    if card.kind not in kinds:
+        raise InputError(f"{path} is a {card.kind} model, not a {kinds[0]} model. {remedy}")
+    return Model(path, hashlib.sha256(path.read_bytes()).hexdigest(), card, tensors)
+
+
+def _checksum(card: str, tensors: Tensors) -> str:
+    digest = hashlib.sha256(card.encode())
+    for name, values in sorted(tensors.items()):
+        digest.update(f"{name} {values.dtype} {values.shape}".encode() + values.tobytes())
+    return digest.hexdigest()

@@ -1,0 +1,92 @@
+"""Tiled inference on any part of an image, at any voxel size."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from neuroloom.core.boxes import Box, Grid, triple
+from neuroloom.core.frames import Frame
+from neuroloom.models.cards import Model
+from neuroloom.models.device import Backend, best_backend
+from neuroloom.models.fused import fuse
+from neuroloom.models.networks import network_of
+from neuroloom.models.resampling import Resampling
+from neuroloom.models.unet import unpack
+
+ReadImage = Callable[[Box], NDArray[np.float32]]
+
+# In the model's voxels. The largest tile sets a worker's memory.
+TILE = (64, 512, 512)
+HALO = (4, 32, 32)
+
+
+class Predictor:
+    """A network's first `channels` probabilities, as 0–255, in the image's own voxels."""
+
+    def __init__(self, model: Model, channels: int, backend: Backend | None = None) -> None:
+        self._model, self._channels = model, channels
+        self._backend = backend or best_backend()
+        self._network = fuse(network_of(model), self._backend, channels)
+
+    def predict(self, read: ReadImage, frame: Frame, box: Box) -> NDArray[np.uint8]:
+        """(channels, z, y, x) for `box`. `read` gives the normalised image anywhere in `frame`."""
+        resampling = Resampling.between(frame.voxel_nm, self._model)
+        origin = frame.box.start
+        whole = Box.of_shape(frame.box.shape)
+        box = box.shifted(-start for start in origin)
+        result = np.empty((self._channels, *box.shape), np.uint8)
+        for tile in _tiles(box, resampling):
+            seen = self._field_of_view(resampling.model_box(tile), resampling.model_box(whole))
+            held = resampling.image_box(seen).grown(resampling.reach).clipped(whole)
+            image = resampling.to_model(read(held.shifted(origin)), held, seen)
+            values = resampling.to_image(self.probabilities(image), seen, tile)
+            result[:, *tile.slices(box)] = values if values.dtype == np.uint8 else np.rint(values)
+        return result
+
+    def probabilities(self, image: NDArray[np.float32]) -> NDArray[np.uint8]:
+        """One pass of the network over a tile at its own voxel size."""
+        _, height, width = image.shape
+        stride = self._network.stride
+        padded = np.pad(image, [(0, 0), (0, -height % stride), (0, -width % stride)], "symmetric")
+        tensor = torch.from_numpy(padded)[None, None].to(self._backend.device, self._backend.dtype)
+        with torch.inference_mode(), _one_thread():
+            packed = self._network.packed(tensor).float().sigmoid_().mul_(255).round_()
+            return unpack(packed.to(torch.uint8))[0, :, :, :height, :width].cpu().numpy()
+
+    def _field_of_view(self, tile: Box, whole: Box) -> Box:
+        """The tile and its halo, on the pooling grid so that neighbours agree at their seam."""
+        stride = (1, self._network.stride, self._network.stride)
+        return tile.grown(HALO).coarser(stride).finer(stride).clipped(whole)
+
+
+def _tiles(box: Box, resampling: Resampling) -> Grid:
+    """Equal tiles, none larger than `TILE` once resampled."""
+    counts = np.ceil(np.divide(box.shape, np.multiply(TILE, resampling.ratio)))
+    return Grid(box, triple(map(math.ceil, box.shape / counts)))
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """Threads may split sums differently, and the result must not depend on the core count."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+_loaded: dict[str, tuple[str, Predictor]] = {}
+
+
+def predictor_for(model: Model, channels: int) -> Predictor:
+    """Keeps the latest model of each kind loaded between tasks."""
+    if _loaded.get(model.card.kind, ("",))[0] != model.sha256:
+        _loaded[model.card.kind] = (model.sha256, Predictor(model, channels))
+    return _loaded[model.card.kind][1]

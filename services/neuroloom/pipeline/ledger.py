@@ -1,0 +1,76 @@
+"""Which tasks are done, and for which settings, models and inputs.
+
+`work/ledger/STEP/record.json` says what the step's outputs are being made from. Beside it, each
+finished task leaves a mark. Every change is one atomic write, ordered so that a kill at any
+moment leaves nothing marked that is not stored.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator
+from dataclasses import asdict
+from pathlib import PurePosixPath
+from typing import Any
+
+from pydantic import BaseModel, ValidationError
+
+from neuroloom.core.steps import Outcome
+from neuroloom.storage.files import Files
+from neuroloom.storage.runs import OWNED
+
+_ROOT = "work/ledger"
+
+
+class Record(BaseModel):
+    fingerprint: str
+    """Of `basis` and of every earlier step's. Empty while the outputs are being deleted."""
+    basis: dict[str, Any]
+    outputs: list[str]
+    files: int = 0
+    """How many the outputs held when they were last counted, to notice deletions."""
+    done: bool = False
+    seconds: float = 0.0
+    tasks: int = 0
+    warnings: list[str] = []
+
+
+class Ledger:
+    def __init__(self, files: Files) -> None:
+        self._files = files
+
+    def steps(self) -> list[str]:
+        return self._files.children(_ROOT)
+
+    def record(self, step: str) -> Record | None:
+        try:
+            return Record.model_validate_json(self._files.read(f"{_ROOT}/{step}/record.json"))
+        except (FileNotFoundError, ValidationError):
+            return None
+
+    def save(self, step: str, record: Record) -> None:
+        self._files.write(f"{_ROOT}/{step}/record.json", record.model_dump_json())
+
+    def count_files(self, record: Record) -> int:
+        return sum(map(self._files.count, record.outputs))
+
+    def discard(self, step: str) -> None:
+        """Deletes a step's outputs and marks."""
+        if record := self.record(step):
+            self.save(step, record.model_copy(update={"fingerprint": "", "done": False}))
+            for output in record.outputs:
+                parts = PurePosixPath(output).parts
+                # A run folder may come from someone else, and must not reach outside itself.
+                if parts and parts[0] in OWNED and ".." not in parts:
+                    self._files.delete(output)
+        self._files.delete(f"{_ROOT}/{step}")
+
+    def mark(self, step: str, index: int, fingerprint: str, outcome: Outcome) -> None:
+        mark = {"fingerprint": fingerprint, **asdict(outcome)}
+        self._files.write(f"{_ROOT}/{step}/tasks/{index}", json.dumps(mark))
+
+    def marks(self, step: str, fingerprint: str) -> Iterator[tuple[int, Outcome]]:
+        for name in self._files.children(f"{_ROOT}/{step}/tasks"):
+            mark = json.loads(self._files.read(f"{_ROOT}/{step}/tasks/{name}"))
+            if mark.pop("fingerprint") == fingerprint:
+                yield int(name), Outcome(**mark)

@@ -1,0 +1,69 @@
+"""The executor for one machine: this process, or worker processes that die with it."""
+
+from __future__ import annotations
+
+import os
+import signal
+import threading
+import time
+from concurrent.futures import Future
+
+import loky
+import psutil
+
+from neuroloom.core.errors import InputError
+from neuroloom.pipeline.tasks import Result, Task, execute
+
+WORKER_BYTES = 2.5 * 2**30
+
+# A worker is one core. Left alone, each library would start a thread for every core there is.
+WORKER_ENVIRONMENT = dict.fromkeys(
+    ["OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "OPENCV_FOR_THREADS_NUM"], "1"
+)
+
+
+def worker_count(wanted: int | None) -> int:
+    """By default one for each core, as far as the memory goes."""
+    if wanted is None:
+        return max(1, min(loky.cpu_count(), int(psutil.virtual_memory().total / WORKER_BYTES) - 1))
+    if wanted < 1:
+        raise InputError(f"--workers cannot be {wanted}. Give 1 or more.")
+    return wanted
+
+
+class LocalExecutor:
+    def __init__(self, workers: int) -> None:
+        self.capacity = workers
+        self._pool: loky.ProcessPoolExecutor | None = None
+
+    def submit(self, task: Task) -> Future[Result]:
+        if self.capacity == 1:
+            future: Future[Result] = Future()
+            future.set_result(execute(task))
+            return future
+        if self._pool is not None:
+            try:
+                return self._pool.submit(execute, task)
+            except loky.BrokenProcessPool:
+                self.close()
+        self._pool = loky.ProcessPoolExecutor(
+            self.capacity, initializer=_follow, initargs=(os.getpid(),), env=WORKER_ENVIRONMENT
+        )
+        return self._pool.submit(execute, task)
+
+    def close(self) -> None:
+        if self._pool is not None:
+            self._pool.shutdown(kill_workers=True)
+            self._pool = None
+
+
+def _follow(parent: int) -> None:
+    """A worker must not go on writing once the holder of the run's lock is gone."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.1)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()

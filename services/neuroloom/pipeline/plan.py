@@ -1,0 +1,66 @@
+"""What a run has to do, and what of its stored work still holds."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from neuroloom.core.steps import Step
+from neuroloom.pipeline.ledger import Ledger
+from neuroloom.pipeline.order import steps_of
+from neuroloom.storage.runs import Run
+
+
+@dataclass(frozen=True)
+class Planned:
+    stage: str
+    step: Step
+    basis: dict[str, Any]
+    fingerprint: str
+
+
+def plan(run: Run, stages: Sequence[str]) -> list[Planned]:
+    """The steps of the first stages, each fingerprinted with all that comes before it.
+
+    Notes the models in the manifest. Writes nothing.
+    """
+    planned: list[Planned] = []
+    fingerprint = ""
+    for stage in stages:
+        for step in steps_of(run, stage):
+            models = step.models()
+            run.manifest.models |= models
+            basis = {"revision": step.revision, **step.depends_on()}
+            basis |= {f"{kind} model": digest for kind, digest in models.items()}
+            text = json.dumps([fingerprint, step.name, basis], sort_keys=True)
+            fingerprint = hashlib.sha256(text.encode()).hexdigest()
+            planned.append(Planned(stage, step, json.loads(text)[2], fingerprint))
+    return planned
+
+
+@dataclass(frozen=True)
+class Standing:
+    finished: int
+    """How many of the first steps are done and intact."""
+    resumable: bool = False
+    """Whether the marks of the next step hold."""
+    reason: str = ""
+    """Why stored work no longer holds, if some does not."""
+
+
+def standing(ledger: Ledger, planned: Sequence[Planned]) -> Standing:
+    for place, item in enumerate(planned):
+        record = ledger.record(item.step.name)
+        if record is None or not record.fingerprint:
+            return Standing(place)
+        if record.fingerprint != item.fingerprint:
+            changed = [key for key, value in item.basis.items() if record.basis.get(key) != value]
+            return Standing(place, reason=f"{', '.join(changed) or 'an earlier step'} changed")
+        if ledger.count_files(record) < record.files:
+            return Standing(place, reason=f"files are gone from {', '.join(record.outputs)}")
+        if not record.done:
+            return Standing(place, resumable=True)
+    return Standing(len(planned))

@@ -1,0 +1,21 @@
+"""The few facts about a run that both its status and its report give."""
+
+from __future__ import annotations
+
+from neuroloom.storage.runs import Run
+from neuroloom.storage.tables import STAGE_OF_TABLE
+
+_COUNTED = ("segments", "synapses", "cells", "connections")
+
+
+def row_counts(run: Run) -> dict[str, int]:
+    return {
+        name: run.tables.row_count(name)
+        for name in _COUNTED
+        if run.is_done(STAGE_OF_TABLE[name]) and run.tables.exists(name)
+    }
+
+
+def warnings_of(run: Run) -> list[str]:
+    stages = run.manifest.stages.values()
+    return run.manifest.warnings + [warning for stage in stages for warning in stage.warnings]

@@ -1,0 +1,49 @@
+"""`neuroloom run`, on this machine."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from contextlib import closing
+from typing import Any
+
+from neuroloom.core.progress import OnProgress, ignore_progress
+from neuroloom.pipeline.local import LocalExecutor, worker_count
+from neuroloom.pipeline.requests import Inputs, Size
+from neuroloom.pipeline.runner import Runner
+from neuroloom.pipeline.settings import read_settings
+from neuroloom.pipeline.status import RunStatus
+from neuroloom.storage.files import Location, local_path
+
+
+def run(
+    images: Location,
+    out: Location,
+    *,
+    voxel_size: Size | None = None,
+    aligned: bool = False,
+    segmentation: Location | None = None,
+    until: str | None = None,
+    block_size: Size | None = None,
+    workers: int | None = None,
+    config: Location | None = None,
+    settings: Mapping[str, Any] | None = None,
+    progress: OnProgress = ignore_progress,
+) -> RunStatus:
+    """Takes images to a connectome in the folder `out`. Calling it again resumes it.
+
+    Args:
+        images: A folder of sections, a TIFF stack, HDF5, `.npy`, zarr, N5 or precomputed.
+        voxel_size: x, y, z in nm. Needed only where the file states none.
+        aligned: The sections are aligned already.
+        segmentation: Labels to use, ids kept, instead of segmenting.
+        until: The last stage to run.
+        block_size: x, y, z in voxels: the work of one task.
+        workers: Processes of one core each. With 1, the tasks run in this process.
+        config: A YAML or JSON file of settings.
+        settings: Settings over the file's, such as `{"agglomerate.threshold": 0.5}`.
+        progress: Called as tasks finish.
+    """
+    chosen = read_settings(config, settings)
+    inputs = Inputs.parse(images, voxel_size, aligned, segmentation, block_size)
+    with closing(LocalExecutor(worker_count(workers))) as executor:
+        return Runner(executor, progress).run(inputs, local_path(out), chosen, until)
