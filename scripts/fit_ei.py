@@ -41,7 +41,9 @@ def main(folder: Path) -> None:
         scores=scores,
         scored_on="10-fold cross-validation, grouped by segment, on NEURD's own measurements",
     )
-    save_model(SHIPPED / "ei.safetensors", card, {"weights": model.coef_[0], "bias": model.intercept_})
+    save_model(
+        SHIPPED / "ei.safetensors", card, {"weights": model.coef_[0], "bias": model.intercept_}
+    )
     print(scores, model.coef_[0], model.intercept_)
 
 

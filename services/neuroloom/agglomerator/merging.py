@@ -43,7 +43,12 @@ def agglomerate(
 
 @numba.njit(cache=True, nogil=True)
 def _merge(
-    ends: Integers, sums: Integers, faces: Integers, voxels: Integers, threshold: float, min_voxels: float
+    ends: Integers,
+    sums: Integers,
+    faces: Integers,
+    voxels: Integers,
+    threshold: float,
+    min_voxels: float,
 ) -> tuple[Integers, Integers, NDArray[np.float64]]:
     """Works in place on its arguments. A dead edge has no faces."""
     nodes = len(voxels)

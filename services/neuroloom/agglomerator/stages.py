@@ -103,7 +103,9 @@ class ListSegments(Step):
         )
         tables.write_rows("edits", [])
         is_empty = tables.row_count("segments") == 0
-        return Outcome(warnings=["The volume is all background, so the tables are empty."] * is_empty)
+        return Outcome(
+            warnings=["The volume is all background, so the tables are empty."] * is_empty
+        )
 
 
 class Relabel(BlockStep):

@@ -148,7 +148,8 @@ _BRIGHTNESS = """
     SELECT z, whole.pixels, whole.mean, sqrt(
         sum(part.pixels * (variance + (part.mean - whole.mean) ** 2)) / nullif(whole.pixels, 0)
     ) AS std
-    FROM brightness AS part JOIN whole USING (z) GROUP BY ALL ORDER BY z
+    FROM brightness AS part JOIN whole USING (z)
+    GROUP BY z, whole.pixels, whole.mean ORDER BY z
 """
 
 

@@ -25,9 +25,7 @@ def planned_model(run: Run, location: str | None, kind: Kind) -> Model:
 class Predict(BlockStep):
     """Stores a network's probabilities as 0–255, with 0 outside the tissue."""
 
-    def __init__(
-        self, run: Run, volume: str, channels: int, kind: Kind, model: str | None
-    ) -> None:
+    def __init__(self, run: Run, volume: str, channels: int, kind: Kind, model: str | None) -> None:
         self.name = volume.rpartition("/")[2]
         self.outputs = volume_outputs(volume)
         self.grid = run.grid

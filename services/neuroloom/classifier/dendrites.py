@@ -36,7 +36,9 @@ def measure_dendrite(
     radius = np.zeros(len(parents))
     for first in np.unique(branch[is_trunk]):
         radius[first] = np.median(radii[branch == first])
-    is_shaft = is_trunk & ((radius >= _SHAFT_RADIUS_NM[0]) & (radius <= _SHAFT_RADIUS_NM[1]))[branch]
+    is_shaft = (
+        is_trunk & ((radius >= _SHAFT_RADIUS_NM[0]) & (radius <= _SHAFT_RADIUS_NM[1]))[branch]
+    )
     shaft_nm = lengths[is_shaft].sum()
     if shaft_nm < min_shaft_nm:
         return None

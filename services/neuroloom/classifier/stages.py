@@ -1,4 +1,4 @@
-"""The classify stage: writes `compartments`, and fills in the types in `cells` and the SWC files."""
+"""The classify stage: writes `compartments`, and the types in `cells` and the SWC files."""
 
 from __future__ import annotations
 

@@ -29,6 +29,10 @@ class TaskFailedError(NeuroloomError):
     """A task failed on every attempt."""
 
 
+class CancelledError(NeuroloomError):
+    """The caller no longer wants the result."""
+
+
 class ServerError(NeuroloomError):
     """The server could not be started or reached, or broke off a call."""
 

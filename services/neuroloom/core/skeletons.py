@@ -1,4 +1,4 @@
-"""Skeletons and meshes in memory. Their points are x, y, z in nm, as in the files that hold them."""
+"""Skeletons and meshes in memory. Points are x, y, z in nm, as in the files that hold them."""
 
 from __future__ import annotations
 

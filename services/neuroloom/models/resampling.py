@@ -37,7 +37,9 @@ class Resampling:
             )
         # Interpolating between thick sections would only blend two pictures into a ghost, so z
         # is resampled only where sections are clearly thinner than the model's.
-        return cls(lengths([z if z >= 1.5 else 1, *(r if abs(r - 1) > 0.03 else 1 for r in (y, x))]))
+        return cls(
+            lengths([z if z >= 1.5 else 1, *(r if abs(r - 1) > 0.03 else 1 for r in (y, x))])
+        )
 
     def model_box(self, box: Box) -> Box:
         return _scaled(box, lengths(np.reciprocal(self.ratio)))

@@ -53,7 +53,7 @@ def fit(
     checkpoint: Path,
     on_step: Callable[[int, float], None],
 ) -> None:
-    """Train in place with weighted binary cross-entropy, carrying on from `checkpoint` if it exists.
+    """Train in place with weighted binary cross-entropy, resuming from `checkpoint` if it exists.
 
     Each step seeds its own examples, so a resumed training equals an undisturbed one.
     """

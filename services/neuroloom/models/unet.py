@@ -23,14 +23,20 @@ class Conv(nn.Conv3d):
         last = input.permute(0, 2, 3, 4, 1)
         if self.kernel_size[0] == 1:
             planes = last.flatten(0, 1).permute(0, 3, 1, 2)
-            result = functional.conv2d(planes, self.weight[:, :, 0], self.bias, self.stride[1:], self.padding[1:])
+            result = functional.conv2d(
+                planes, self.weight[:, :, 0], self.bias, self.stride[1:], self.padding[1:]
+            )
             height, width = result.shape[2:]
         elif self.kernel_size[1:] == (1, 1):
             columns = last.flatten(2, 3).permute(0, 3, 1, 2)
             result = functional.conv2d(columns, self.weight[..., 0], self.bias, 1, self.padding[:2])
         else:
             return super().forward(input)
-        return result.permute(0, 2, 3, 1).reshape(batch, depth, height, width, -1).permute(0, 4, 1, 2, 3)
+        return (
+            result.permute(0, 2, 3, 1)
+            .reshape(batch, depth, height, width, -1)
+            .permute(0, 4, 1, 2, 3)
+        )
 
 
 class Unit(nn.Module):

@@ -22,7 +22,7 @@ def skeletonize_block(
 
     skeletons = kimimaro.skeletonize(
         np.asfortranarray(np.where(np.isin(labels, ids), labels, 0).T),
-        teasar_params={**kimimaro.DEFAULT_TEASAR_PARAMS, "scale": 1.5, "const": margin_nm},
+        teasar_params={**kimimaro.intake.DEFAULT_TEASAR_PARAMS, "scale": 1.5, "const": margin_nm},
         anisotropy=frame.voxel_nm[::-1],
         dust_threshold=1,
         fix_borders=True,

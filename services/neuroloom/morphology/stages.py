@@ -60,7 +60,9 @@ class TraceBlocks(BlockStep):
         traced = meshed.clipped(whole)
         segments = self._run.volume(SEGMENTATION, self._scale).read_padded(meshed)
         labels, label_of = fastremap.renumber(segments, in_place=False)
-        rows = self._run.tables.rows_with("segments", "segment_id", np.fromiter(label_of, np.uint64))
+        rows = self._run.tables.rows_with(
+            "segments", "segment_id", np.fromiter(label_of, np.uint64)
+        )
         wanted = {
             row["segment_id"]: label_of[row["segment_id"]]
             for row in rows.to_pylist()

@@ -8,7 +8,13 @@ from collections import Counter, deque
 from collections.abc import Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 
-from neuroloom.core.errors import InputError, NeuroloomError, TaskFailedError, first_line
+from neuroloom.core.errors import (
+    CancelledError,
+    InputError,
+    NeuroloomError,
+    TaskFailedError,
+    first_line,
+)
 from neuroloom.core.progress import Meter, OnProgress, Progress
 from neuroloom.pipeline.ledger import Ledger, Record
 from neuroloom.pipeline.order import STAGES
@@ -19,10 +25,6 @@ from neuroloom.storage.manifest import StageStatus
 from neuroloom.storage.runs import REPORT, Run, not_ready
 
 ATTEMPTS = 3
-
-
-class Cancelled(NeuroloomError):
-    """The caller no longer wants the result."""
 
 
 class Driver:
@@ -128,7 +130,7 @@ class Driver:
                         "cause and repeat the command."
                     )
             if self._cancelled.is_set():
-                fatal = fatal or Cancelled(f"{self._run.root}: the run was cancelled.")
+                fatal = fatal or CancelledError(f"{self._run.root}: the run was cancelled.")
         if fatal:
             raise fatal
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from neuroloom.core.boxes import Box, triple
+from neuroloom.core.boxes import Box, Triple, triple
 from neuroloom.core.errors import InputError
 from neuroloom.core.frames import Lengths, as_xyz, lengths
 from neuroloom.storage.files import Location, local_path
@@ -32,7 +32,11 @@ def parse_size(size: Size | None, flag: str) -> Lengths | None:
     if size is None:
         return None
     try:
-        parts = re.split(r"\s*[xX×, ]\s*", size.strip().removesuffix("nm").strip()) if isinstance(size, str) else size
+        parts = (
+            re.split(r"\s*[xX×, ]\s*", size.strip().removesuffix("nm").strip())
+            if isinstance(size, str)
+            else size
+        )
         values = lengths(map(float, list(parts)[::-1]))
     except (TypeError, ValueError):
         values = (math.nan,) * 3
@@ -51,7 +55,7 @@ class Inputs:
     voxel_nm: Lengths | None = None
     aligned: bool = False
     labels: Path | None = None
-    block: Lengths | None = None
+    block: Triple = DEFAULT_BLOCK
     generated: bool = False
 
     @classmethod
@@ -68,7 +72,7 @@ class Inputs:
             parse_size(voxel_size, "--voxel-size"),
             aligned,
             None if segmentation is None else local_path(segmentation),
-            parse_size(block_size, "--block-size"),
+            _checked_block(parse_size(block_size, "--block-size") or DEFAULT_BLOCK),
         )
 
 
@@ -103,7 +107,7 @@ def describe(inputs: Inputs, root: Path) -> Manifest:
         size=frame.box.shape[::-1],
         voxel_offset=frame.box.start[::-1],
         voxel_size_nm=frame.voxel_nm[::-1],
-        block_size=_checked_block(inputs.block or DEFAULT_BLOCK)[::-1],
+        block_size=inputs.block[::-1],
         warnings=warnings,
     )
 
@@ -114,12 +118,18 @@ def _input(source: Source, root: Path) -> Input:
         raise InputError(f"{source.path} would be overwritten by the run. Choose another --out.")
     if out.is_relative_to(path) and not source.by_section:
         raise InputError(f"{root} lies inside the input {source.path}. Choose another --out.")
-    return Input(path=str(source.path), fingerprint=source.fingerprint(), by_section=source.by_section)
+    return Input(
+        path=str(source.path), fingerprint=source.fingerprint(), by_section=source.by_section
+    )
 
 
-def _checked_block(block: Lengths) -> tuple[int, int, int]:
+def _checked_block(block: Lengths) -> Triple:
     whole = triple(block)
-    if whole != block or min(np.subtract(whole, _SMALLEST_BLOCK)) < 0 or math.prod(whole) > _LARGEST_BLOCK_VOXELS:
+    if (
+        whole != block
+        or min(np.subtract(whole, _SMALLEST_BLOCK)) < 0
+        or math.prod(whole) > _LARGEST_BLOCK_VOXELS
+    ):
         raise InputError(
             f"--block-size cannot be {as_xyz(block)}. Give whole voxels, from "
             f"{as_xyz(_SMALLEST_BLOCK)} up to 2^30 in all, like {as_xyz(DEFAULT_BLOCK)}."

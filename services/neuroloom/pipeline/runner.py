@@ -67,6 +67,8 @@ def _carry_over(stored: Manifest, run: Run, stages: Sequence[str]) -> None:
     new.stages |= stored.stages
     new.models = stored.models | new.models
     new.settings |= {name: kept for name, kept in stored.settings.items() if name not in stages}
+    if "segment" not in stages and run.is_done("segment"):
+        new.labels = stored.labels
 
 
 @contextmanager

@@ -84,9 +84,13 @@ def _read_file(location: Location) -> Mapping[str, Any]:
     except (OSError, yaml.YAMLError) as error:
         mark = getattr(error, "problem_mark", None)
         reason = f"line {mark.line + 1}: {error.problem}" if mark else first_line(error)  # type: ignore[union-attr]
-        raise InputError(f"{path} cannot be read ({reason}). Give YAML or JSON in UTF-8.") from error
+        raise InputError(
+            f"{path} cannot be read ({reason}). Give YAML or JSON in UTF-8."
+        ) from error
     if not isinstance(values, dict | None):
-        raise InputError(f"{path} holds no settings. Write them like `agglomerate: {{threshold: 0.5}}`.")
+        raise InputError(
+            f"{path} holds no settings. Write them like `agglomerate: {{threshold: 0.5}}`."
+        )
     return values or {}
 
 

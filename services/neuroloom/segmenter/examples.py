@@ -28,7 +28,7 @@ def open_borders(labels: NDArray[np.int32]) -> NDArray[np.int32]:
 
 
 def affinity_targets(labels: NDArray[np.int32]) -> tuple[NDArray[np.bool_], NDArray[np.float32]]:
-    """Whether each pair of voxels lies in one object, and its weight: 0 where it leaves the crop."""
+    """Whether each pair of voxels lies in one object, and its weight: 0 outside the crop."""
     target = np.zeros((len(OFFSETS), *labels.shape), bool)
     weight = np.zeros(target.shape, np.float32)
     for channel, offset in enumerate(OFFSETS):

@@ -15,7 +15,10 @@ from neuroloom.core.frames import Lengths
 
 
 def watershed(
-    affinities: NDArray[np.uint8], voxel_nm: Lengths, interior_threshold: float, seed_spacing_nm: float
+    affinities: NDArray[np.uint8],
+    voxel_nm: Lengths,
+    interior_threshold: float,
+    seed_spacing_nm: float,
 ) -> NDArray[np.int32]:
     """Labels from 1 for (z y x channels, z, y, x) affinities. Affinity 0 stays unlabelled."""
     labels = np.zeros(affinities.shape[1:], np.int32)
@@ -49,7 +52,9 @@ def _seeds(interior: NDArray[np.bool_], window: NDArray[np.uint8]) -> tuple[int,
     count, profiles = cv2.connectedComponents(mask, connectivity=4)
     unseeded = np.ones(count, bool)
     unseeded[0] = unseeded[profiles[peaks]] = False
-    count, seeds = cv2.connectedComponents((peaks | unseeded[profiles]).view(np.uint8), connectivity=4)
+    count, seeds = cv2.connectedComponents(
+        (peaks | unseeded[profiles]).view(np.uint8), connectivity=4
+    )
     return count - 1, np.asarray(seeds, np.int32)
 
 

@@ -37,8 +37,15 @@ class SynapsePoints:
     def __len__(self) -> int:
         return len(self.points_nm)
 
-    def where(self, chosen: NDArray[np.bool_] | NDArray[np.intp]) -> SynapsePoints:
+    def where(self, chosen: NDArray[np.bool_]) -> SynapsePoints:
         return SynapsePoints(self.points_nm[chosen], self.pre_ids[chosen], self.post_ids[chosen])
+
+    def write(self, path: Path) -> None:
+        rows = zip(
+            *self.points_nm.T.tolist(), self.pre_ids.tolist(), self.post_ids.tolist(), strict=True
+        )
+        with path.open("w", newline="") as file:
+            csv.writer(file).writerows([(*_IN_NM, "pre_id", "post_id"), *rows])
 
 
 def read_synapse_points(location: Location, frame: Frame) -> SynapsePoints:
@@ -68,6 +75,14 @@ def read_synapse_points(location: Location, frame: Frame) -> SynapsePoints:
     return SynapsePoints(points_nm, pre, post)
 
 
+def annotated_region(table: Location, given: Location | None) -> Path | None:
+    """The mask of where a table is complete: the given one, or an `annotated.h5` beside it."""
+    if given is not None:
+        return local_path(given)
+    beside = local_path(table).with_name("annotated.h5")
+    return beside if beside.is_file() else None
+
+
 def _parquet_rows(path: Path) -> list[Row]:
     table = pq.read_table(path)
     values = ([str(value) for value in row.values()] for row in table.to_pylist())
@@ -81,7 +96,9 @@ def _text_rows(path: Path) -> list[Row]:
     text = content.decode("utf-16" if is_utf16 else "utf-8-sig", errors="replace").rstrip("\x1a")
 
     def split(delimiter: str) -> list[Row]:
-        lines = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+        lines = csv.reader(
+            io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True
+        )
         return [(lines.line_num, [cell.strip() for cell in row]) for row in lines]
 
     tables = (split(delimiter) for delimiter in ",;\t|")
@@ -100,7 +117,7 @@ def _split_header(path: Path, rows: list[Row]) -> tuple[list[str], list[Row]]:
     place = next((place for place, (_, row) in enumerate(rows) if _is_header(row)), None)
     if place is None:
         raise InputError(
-            f"{path} has no columns x, y, z (voxels) or x_nm, y_nm, z_nm. Name them in a header row."
+            f"{path} has no columns x, y, z (voxels) or x_nm, y_nm, z_nm. Add a header row."
         )
     header = _names(rows[place][1])
     for name in (*_IN_NM, *_IN_VOXELS, "pre_id", "post_id"):

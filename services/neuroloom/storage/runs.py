@@ -75,6 +75,17 @@ class Run:
     def volume(self, name: str, scale: int = 0) -> Volume:
         return Volume(self.files, name, scale)
 
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        """For readers of finished output, which cannot repair it."""
+        try:
+            yield
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"{self.root} is damaged or being rewritten ({first_line(error)}). Repeat "
+                "`neuroloom run`, which redoes deleted output; delete a damaged file first."
+            ) from error
+
     def is_done(self, stage: str) -> bool:
         status = self.manifest.stages.get(stage)
         return status is not None and status.state == "done"

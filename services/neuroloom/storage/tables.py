@@ -93,7 +93,9 @@ class Tables:
     def exists(self, name: str) -> bool:
         return self._files.count(table_path(name)) > 0
 
-    def write(self, name: str, table: pa.Table | Mapping[str, Any], part: int | None = None) -> None:
+    def write(
+        self, name: str, table: pa.Table | Mapping[str, Any], part: int | None = None
+    ) -> None:
         with self._files.writing(_file(name, part)) as path:
             pq.write_table(pa.table(table, schema=_schema(name)), path, compression="zstd")
 

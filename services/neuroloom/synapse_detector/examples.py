@@ -32,8 +32,12 @@ class Zone(IntEnum):
 
 def draw_zones(
     frame: Frame, labels: NDArray[np.uint64], synapses: SynapsePoints, complete: NDArray[np.bool_]
-) -> NDArray[np.uint8]:
-    """Each voxel's `Zone`. A site is the part of one partner that lies close to the other."""
+) -> tuple[NDArray[np.uint8], int]:
+    """Each voxel's `Zone`, and the number of synapses that got sites.
+
+    A site is the part of one partner that lies close to the other.
+    """
+    drawn = 0
     zones = np.where(complete, np.uint8(Zone.NONE), np.uint8(Zone.UNKNOWN))
     for point, pre_id, post_id in zip(
         synapses.points_nm, synapses.pre_ids, synapses.post_ids, strict=True
@@ -53,8 +57,10 @@ def draw_zones(
             depth = ndimage.distance_transform_edt(~other, frame.voxel_nm)
             near = (own | (local == 0)) & (depth < 1.5 * _DEPTH_NM) & (distance < _UNSURE_NM)
             np.maximum(around, near, out=around)
-            around[own & (depth < _DEPTH_NM) & (distance < _SURE_NM)] = zone
-    return zones
+            site = own & (depth < _DEPTH_NM) & (distance < _SURE_NM)
+            around[site] = zone
+        drawn += bool(site.any())
+    return zones, drawn
 
 
 class ExampleSource:

@@ -39,7 +39,11 @@ class _SiteVoxels:
 
     @classmethod
     def find(
-        cls, chosen: NDArray[np.bool_], values: NDArray[np.uint8], labels: NDArray[np.uint64], voxel_nm: Lengths
+        cls,
+        chosen: NDArray[np.bool_],
+        values: NDArray[np.uint8],
+        labels: NDArray[np.uint64],
+        voxel_nm: Lengths,
     ) -> _SiteVoxels:
         chosen = chosen & (labels != 0)
         components = cc3d.connected_components(labels * chosen, connectivity=26)
@@ -53,11 +57,16 @@ class _SiteVoxels:
 
 
 def find_synapses(
-    probabilities: NDArray[np.uint8], labels: NDArray[np.uint64], voxel_nm: Lengths, config: SynapsesConfig
+    probabilities: NDArray[np.uint8],
+    labels: NDArray[np.uint64],
+    voxel_nm: Lengths,
+    config: SynapsesConfig,
 ) -> list[Synapse]:
     """`probabilities` are (pre and post, z, y, x), 0–255."""
     pre, post = (
-        _SiteVoxels.find((own >= 255 * config.site_threshold) & (own > other), own, labels, voxel_nm)
+        _SiteVoxels.find(
+            (own >= 255 * config.site_threshold) & (own > other), own, labels, voxel_nm
+        )
         for own, other in (probabilities, probabilities[::-1])
     )
     if not len(pre.sites) or not len(post.sites):

@@ -56,7 +56,9 @@ class Hdf5File(Source):
                 f"{self._file} has no dataset '{name}'. Name one of: {', '.join(_arrays(content))}."
             )
         node = content[name]
-        return node if isinstance(node, h5py.Dataset) else node[only_array(self.path, _arrays(node))]
+        return (
+            node if isinstance(node, h5py.Dataset) else node[only_array(self.path, _arrays(node))]
+        )
 
     def files(self) -> list[Path]:
         return [self._file]

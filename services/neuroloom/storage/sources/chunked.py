@@ -69,7 +69,9 @@ class ChunkedVolume(Source):
     def _named_order(self, store: ts.TensorStore, attributes: dict[str, Any], order: int) -> int:
         """-1 where the axes are named, and are the reverse of the format's usual order."""
         names = attributes.get("axis_names") or attributes.get("_ARRAY_DIMENSIONS")
-        axes = "".join(n for n in map(str.lower, names or store.domain.labels) if n in ("x", "y", "z"))
+        axes = "".join(
+            n for n in map(str.lower, names or store.domain.labels) if n in ("x", "y", "z")
+        )
         if len(axes) < 3 or axes[::order] == "zyx":
             return 1
         if axes[::order] != "xyz":

@@ -105,7 +105,9 @@ class Labels(Placed):
         _check_same(source, "size", source.shape, frame.box.shape)
         _check_same(source, "voxel size", source.voxel_nm, frame.voxel_nm)
         _check_same(source, "offset", source.offset, frame.box.start)
-        if any(path.suffix.lower() in (".jpg", ".jpeg") for path in source.files() if source.by_section):
+        if any(
+            path.suffix.lower() in (".jpg", ".jpeg") for path in source.files() if source.by_section
+        ):
             raise InputError(f"{source.path}: JPEG changes label ids. Save them as PNG or TIFF.")
 
     def _convert(self, values: NDArray[Any]) -> NDArray[np.uint64]:

@@ -114,7 +114,9 @@ def _in_order(folder: Path, names: list[str]) -> list[str]:
     patterns = {name: re.sub(r"\d+", "#", Path(name).stem.lower()) for name in names}
     odd = next((name for name in names if patterns[name] != patterns[names[0]]), None)
     varying = [
-        place for place, values in enumerate(zip(*numbers.values(), strict=False)) if len(set(values)) > 1
+        place
+        for place, values in enumerate(zip(*numbers.values(), strict=False))
+        if len(set(values)) > 1
     ]
     if odd or len(varying) > 1 or not numbers[names[0]]:
         raise InputError(

@@ -40,7 +40,13 @@ class TiffStack(Source):
     def _depth(self, file: tifffile.TiffFile) -> int:
         sizes = dict(zip(file.series[0].axes, file.series[0].shape, strict=True))
         stacked = [size for axis, size in sizes.items() if axis not in "YXS" and size > 1]
-        if len(stacked) > 1 or sizes.get("C", 1) > 1 or file.series[0].is_multifile and file.is_ome and len(file.pages) < math.prod(stacked):
+        if (
+            len(stacked) > 1
+            or sizes.get("C", 1) > 1
+            or (file.series[0].is_multifile
+            and file.is_ome
+            and len(file.pages) < math.prod(stacked))
+        ):
             raise InputError(
                 f"{self.path} has the axes {file.series[0].axes} {file.series[0].shape}, which are "
                 "not one z, y, x volume in one file. Save a single channel as a plain stack."

@@ -1,0 +1,46 @@
+PYTHON ?= python3
+BIN := .venv/bin
+STUBS := services/neuroloom/v1
+
+.PHONY: install demo test lint protos check-protos check-package lock
+
+install: .venv/installed
+
+.venv/installed: requirements.lock pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --no-compile --requirement requirements.lock
+	$(BIN)/python -m pip install --quiet --no-deps --no-build-isolation --editable .
+	touch $@
+
+demo: install
+	$(BIN)/neuroloom demo --out demo-run
+
+test: install
+	$(BIN)/pytest
+
+lint: install check-protos
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+	$(BIN)/buf lint protos
+	$(BIN)/buf format --diff --exit-code protos
+
+generate = $(BIN)/python -m grpc_tools.protoc --proto_path=protos \
+	--python_out=$(1) --pyi_out=$(1) --grpc_python_out=$(1) protos/neuroloom/v1/*.proto
+
+protos: install
+	rm -f $(STUBS)/*_pb2*
+	$(call generate,services)
+
+check-protos: install
+	@fresh=$$(mktemp -d) && trap 'rm -rf "$$fresh"' EXIT && $(call generate,"$$fresh") && \
+	diff -r -x __init__.py -x __pycache__ "$$fresh/neuroloom/v1" $(STUBS) || \
+	{ echo "The stubs do not match protos/. Run: make protos"; exit 1; }
+
+check-package: install
+	scripts/check_package.sh
+
+# Pins what pyproject.toml needs at the versions in .venv. Upgrade there first.
+lock:
+	$(BIN)/python scripts/lock.py > requirements.lock

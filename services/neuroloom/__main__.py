@@ -1,0 +1,5 @@
+"""`python -m neuroloom`."""
+
+from neuroloom.cli.main import main
+
+main()

@@ -1,0 +1,63 @@
+"""Results on standard output, and warnings on standard error."""
+
+from __future__ import annotations
+
+import json
+import sys
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from neuroloom.evaluation.scoring import Scores
+    from neuroloom.models.cards import Card
+    from neuroloom.pipeline.status import RunStatus
+
+
+def print_json(result: Any) -> None:
+    def plain(value: Any) -> Any:
+        return value.model_dump() if hasattr(value, "model_dump") else str(value)
+
+    print(json.dumps(asdict(result), indent=1, default=plain))
+
+
+def print_status(status: RunStatus) -> None:
+    for warning in status.warnings:
+        print(f"Warning: {warning}", file=sys.stderr)
+    for name, stage in status.stages.items():
+        work = "" if stage.state == "pending" else f"{stage.seconds:8.1f} s {stage.tasks:6} tasks"
+        print(f"{name:12} {stage.state:11} {work}".rstrip())
+        if stage.error:
+            print(f"  {stage.error}")
+    if status.counts:
+        print(", ".join(f"{count:,} {name}" for name, count in status.counts.items()))
+    if status.report:
+        print(f"Report: {status.report}")
+
+
+def print_scores(scores: Scores) -> None:
+    if found := scores.segmentation:
+        print(
+            f"Segmentation: VOI {found.voi:.3f} bits (split {found.voi_split:.3f}, merge "
+            f"{found.voi_merge:.3f}), adapted Rand error {found.adapted_rand_error:.3f}"
+        )
+    if synapses := scores.synapses:
+        print(
+            f"Synapses: F1 {_share(synapses.f1)}, precision {_share(synapses.precision)}, recall "
+            f"{_share(synapses.recall)} ({synapses.true_positives} found, "
+            f"{synapses.false_negatives} missed, {synapses.false_positives} false), "
+            f"partners right {_share(synapses.partner_accuracy)}"
+        )
+    if scores.annotated:
+        print(f"Synapses were scored inside {scores.annotated}")
+
+
+def print_card(card: Card, out: str) -> None:
+    print(f"Trained on: {card.data}")
+    if card.scores:
+        print(f"{card.scored_on}: " + ", ".join(f"{k} {v:g}" for k, v in card.scores.items()))
+    setting = "segment" if card.kind == "segmenter" else card.kind
+    print(f"Use it with: neuroloom run ... --set {setting}.model={out}")
+
+
+def _share(value: float | None) -> str:
+    return "unknown" if value is None else f"{value:.3f}"

@@ -1,0 +1,115 @@
+"""Scores a run against a user's ground truth."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from neuroloom.core.boxes import Box
+from neuroloom.core.errors import InputError
+from neuroloom.core.frames import inside
+from neuroloom.core.sections import Sections, select_sections
+from neuroloom.evaluation.segmentation import Overlaps, SegmentationScores, overlaps, score_overlaps
+from neuroloom.evaluation.synapses import SynapseScores, score_synapses
+from neuroloom.storage.aligned import Aligned, section_transforms
+from neuroloom.storage.files import Location
+from neuroloom.storage.points import SynapsePoints, annotated_region, read_synapse_points
+from neuroloom.storage.runs import SEGMENTATION, Run
+from neuroloom.storage.sources.opening import Labels, open_checked
+from neuroloom.storage.tables import columns
+
+
+@dataclass(frozen=True)
+class Scores:
+    segmentation: SegmentationScores | None = None
+    synapses: SynapseScores | None = None
+    annotated: Path | None = None
+    """The mask inside which synapses were scored."""
+
+
+def evaluate(
+    run: Location,
+    *,
+    labels: Location | None = None,
+    synapses: Location | None = None,
+    annotated: Location | None = None,
+    sections: Sections | None = None,
+) -> Scores:
+    """Scores a run. The truth is in the frame of the input images, and follows their alignment.
+
+    Args:
+        labels: True neuron labels. Voxels labelled 0 are left out.
+        synapses: A table of true synapse points.
+        annotated: A mask of where that table is complete. By default the `annotated.h5` beside
+            the table, if there is one, and otherwise everywhere.
+        sections: Score only these sections.
+    """
+    opened = Run.open(run)
+    if labels is None and synapses is None:
+        raise InputError("There is nothing to compare the run with. Give --labels or --synapses.")
+    box = select_sections(opened.frame.box, sections, "--sections")
+    opened.require("agglomerate" if synapses is None else "synapses")
+    truth = None if synapses is None else read_synapse_points(synapses, opened.frame)
+    region = None if synapses is None else annotated_region(synapses, annotated)
+    mask = None if region is None else Labels(open_checked(region), opened.frame)
+    counts = None if labels is None else _overlaps(opened, labels, box)
+    scores = Scores(None if counts is None else score_overlaps(counts), annotated=region)
+    if truth is None:
+        return scores
+    truth, found = (
+        points.where(_scored(opened, points, box, mask)) for points in (truth, _found(opened))
+    )
+    return replace(
+        scores, synapses=score_synapses(truth, found, _true_labels(opened, counts, found))
+    )
+
+
+def _overlaps(run: Run, labels: Location, box: Box) -> Overlaps:
+    source = open_checked(labels)
+    truth = Aligned(run, Labels(source, run.frame), interpolate=False)
+    result = run.volume(SEGMENTATION)
+    counts: Overlaps = Counter()
+    with run.reading():
+        for block in run.grid:
+            if (part := block.clipped(box)).voxels:
+                counts.update(overlaps(truth.read(part), result.read(part)))
+    if not counts:
+        raise InputError(f"{source.path} labels no voxel in {box}. Give labels that are not all 0.")
+    return counts
+
+
+def _found(run: Run) -> SynapsePoints:
+    """The run's synapses, in the frame of the input."""
+    with run.reading():
+        table = columns(run.tables.read("synapses"))
+    points = np.column_stack([table["z_nm"], table["y_nm"], table["x_nm"]])
+    depths = run.frame.voxels_at(points)[:, 0]
+    for z, transform in section_transforms(run).items():
+        on_section = depths == z
+        points[on_section, :0:-1] = transform.inverse().apply_in(
+            run.frame, points[on_section, :0:-1]
+        )
+    return SynapsePoints(points, table["pre_id"], table["post_id"])
+
+
+def _scored(run: Run, points: SynapsePoints, box: Box, mask: Labels | None) -> NDArray[np.bool_]:
+    voxels = run.frame.voxels_at(points.points_nm)
+    scored = inside(box, voxels)
+    if mask is not None:
+        for block in run.grid:
+            if (here := inside(block, voxels) & scored).any():
+                scored[here] = mask.read(block)[tuple((voxels[here] - block.start).T)] != 0
+    return scored
+
+
+def _true_labels(run: Run, counts: Overlaps | None, found: SynapsePoints) -> dict[int, int] | None:
+    """Each segment's true label: the one it overlaps most, or its own id if the user gave it."""
+    if counts is not None:
+        return {segment: label for (label, segment), _ in counts.most_common()[::-1]}
+    if run.manifest.labels:
+        return {segment: segment for segment in [*found.pre_ids.tolist(), *found.post_ids.tolist()]}
+    return None

@@ -1,0 +1,126 @@
+"""Writes `report.html`: one file that works offline, from the stages that have finished."""
+
+from __future__ import annotations
+
+import base64
+from typing import Any
+
+import numpy as np
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from neuroloom.core.boxes import Box, triple
+from neuroloom.core.frames import as_xyz, inside
+from neuroloom.core.skeletons import Mesh
+from neuroloom.report import pictures
+from neuroloom.storage.runs import IMAGE, REPORT, SEGMENTATION, Run
+from neuroloom.storage.shapes import read_mesh
+from neuroloom.storage.summary import row_counts, warnings_of
+from neuroloom.storage.tables import columns
+
+_SECTION_SIDE = 1024
+_NEAR_SECTION_NM = 100
+_MOST_NEURONS, _MOST_FACES = 16, 250_000
+
+_CELLS = """
+    SELECT cell_id, cable_nm, radius_nm, volume_nm3, compartment, type, type_probability
+    FROM cells JOIN segments ON cell_id = segment_id ORDER BY cable_nm DESC, cell_id LIMIT 40
+"""
+_CONNECTIONS = "FROM connections ORDER BY synapses DESC, area_nm2 DESC, pre_id, post_id LIMIT 12"
+_KINDS = """
+    SELECT coalesce(compartment, 'unknown') AS name, count(*) AS count FROM compartments GROUP BY 1
+    UNION ALL SELECT type, count(*) FROM cells WHERE type IS NOT NULL GROUP BY 1 ORDER BY 1
+"""
+
+
+def write_report(run: Run) -> None:
+    def rows(stage: str, sql: str, *sources: str) -> list[dict[str, Any]]:
+        return run.tables.query(sql, sources).to_pylist() if run.is_done(stage) else []
+
+    cells = rows("morphology", _CELLS, "cells", "segments")
+    templates = Environment(
+        loader=PackageLoader("neuroloom.report"), autoescape=True, undefined=StrictUndefined
+    )
+    page = templates.get_template("report.html").render(
+        name=run.root.name,
+        manifest=run.manifest,
+        size=as_xyz(run.frame.box.shape),
+        voxel_size=as_xyz(run.frame.voxel_nm),
+        voxels=run.frame.box.voxels,
+        volume_um3=run.frame.box.voxels * run.frame.voxel_nm3 / 1e9,
+        counts=row_counts(run),
+        warnings=warnings_of(run),
+        section=_section(run),
+        neurons=_neurons(run, [cell["cell_id"] for cell in cells]),
+        cells=cells[:_MOST_NEURONS],
+        kinds=rows("classify", _KINDS, "compartments", "cells"),
+        connections=rows("connectome", _CONNECTIONS, "connections"),
+        colour=lambda segment_id: "rgb({},{},{})".format(*pictures.colour(segment_id)),
+    )
+    run.files.write(REPORT, page.encode(errors="replace"))
+
+
+def _section(run: Run) -> dict[str, Any]:
+    """The usable section nearest the middle, at full resolution around its centre."""
+    frame = run.frame
+    sections = columns(run.tables.read("sections"))
+    centre = np.add(frame.box.start, frame.box.stop) // 2
+    z = sections["z"][np.lexsort((abs(sections["z"] - centre[0]), sections["status"] != "ok"))[0]]
+    corner = triple((z, *(centre[1:] - _SECTION_SIDE // 2)))
+    box = Box.of_shape((1, _SECTION_SIDE, _SECTION_SIDE), corner).clipped(frame.box)
+    grey = pictures.grey_section(run.volume(IMAGE).read(box)[0])
+    section = {
+        "z": z,
+        "width_um": box.shape[2] * frame.voxel_nm[2] / 1000,
+        "image": pictures.data_uri(grey),
+        "labelled": None,
+    }
+    if not run.is_done("agglomerate"):
+        return section
+    marks = np.empty((0, 3), np.int64)
+    if run.is_done("synapses"):
+        query = "SELECT z_nm, y_nm, x_nm FROM synapses WHERE abs(z_nm - $z_nm) <= $reach"
+        z_nm = float(frame.centres_nm(corner)[0])
+        near = columns(run.tables.query(query, ["synapses"], z_nm=z_nm, reach=_NEAR_SECTION_NM))
+        marks = frame.voxels_at(np.column_stack(list(near.values())))
+        marks[:, 0] = z
+    marks_xy = (marks[inside(box, marks)] - box.start)[:, :0:-1]
+    labelled = pictures.labelled_section(grey, run.volume(SEGMENTATION).read(box)[0], marks_xy)
+    return section | {"labelled": pictures.data_uri(labelled)}
+
+
+def _neurons(run: Run, ids: list[int]) -> dict[str, Any] | None:
+    """As many of the cells as the page has room for, scaled to lie in the unit sphere."""
+    meshes: dict[int, Mesh] = {}
+    room = _MOST_FACES
+    for cell_id in ids:
+        mesh = read_mesh(run.files, cell_id)
+        if len(mesh.faces) <= room and len(meshes) < _MOST_NEURONS:
+            meshes[cell_id], room = mesh, room - len(mesh.faces)
+    if not meshes:
+        return None
+    points = np.concatenate([mesh.vertices_nm for mesh in meshes.values()])
+    centre = (points.min(axis=0) + points.max(axis=0)) / 2
+    radius = np.linalg.norm(points - centre, axis=1).max()
+    meshes = {
+        i: Mesh((mesh.vertices_nm - centre) / radius, mesh.faces) for i, mesh in meshes.items()
+    }
+    scene = {
+        "yaw": pictures.YAW,
+        "pitch": pictures.PITCH,
+        "background": pictures.BACKGROUND,
+        "meshes": [
+            {
+                "colour": pictures.colour(cell_id),
+                "vertices": base64.b64encode(
+                    (mesh.vertices_nm * 32767).astype("<i2", order="C")
+                ).decode(),
+                "faces": base64.b64encode(mesh.faces.astype("<u4", order="C")).decode(),
+            }
+            for cell_id, mesh in meshes.items()
+        ],
+    }
+    return {
+        "count": len(meshes),
+        "still": pictures.data_uri(pictures.still_of(meshes)),
+        "scene": scene,
+    }

@@ -1,0 +1,25 @@
+"""Errors as gRPC status codes, and back."""
+
+from __future__ import annotations
+
+from grpc import StatusCode
+
+from neuroloom.core import errors
+
+_CODES: dict[type[errors.NeuroloomError], StatusCode] = {
+    errors.InputError: StatusCode.INVALID_ARGUMENT,
+    errors.MissingInputError: StatusCode.NOT_FOUND,
+    errors.NotReadyError: StatusCode.FAILED_PRECONDITION,
+    errors.RunLockedError: StatusCode.ABORTED,
+    errors.AuthenticationError: StatusCode.UNAUTHENTICATED,
+    errors.TaskFailedError: StatusCode.INTERNAL,
+    errors.ServerError: StatusCode.UNAVAILABLE,
+}
+
+
+def code_of(error: errors.NeuroloomError) -> StatusCode:
+    return _CODES.get(type(error), StatusCode.INTERNAL)
+
+
+def error_of(code: StatusCode, message: str) -> errors.NeuroloomError:
+    return next((kind for kind in _CODES if _CODES[kind] == code), errors.ServerError)(message)

@@ -1,0 +1,135 @@
+"""Between protobuf messages and the package's own types, for the server and the client."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from google.protobuf.message import Message
+
+from neuroloom.core.errors import InputError
+from neuroloom.core.frames import Lengths
+from neuroloom.core.progress import Progress
+from neuroloom.evaluation.scoring import Scores
+from neuroloom.evaluation.segmentation import SegmentationScores
+from neuroloom.evaluation.synapses import SynapseScores
+from neuroloom.pipeline.requests import Inputs
+from neuroloom.pipeline.status import RunStatus
+from neuroloom.storage.files import local_path
+from neuroloom.storage.manifest import StageStatus
+from neuroloom.storage.summary import COUNTED
+from neuroloom.v1 import common_pb2, pipeline_pb2
+
+_STATE_PREFIX = "STAGE_STATE_"
+
+
+def field(message: Message, name: str) -> Any:
+    """A field's value, or None where it can be absent and is."""
+    can_be_absent = message.DESCRIPTOR.fields_by_name[name].has_presence
+    return None if can_be_absent and not message.HasField(name) else getattr(message, name)
+
+
+def fields(message: Message) -> dict[str, Any]:
+    return {name: field(message, name) for name in message.DESCRIPTOR.fields_by_name}
+
+
+def absolute(uri: str, name: str) -> Path:
+    """The server's working folder means nothing to a client."""
+    path = local_path(uri) if uri else None
+    if path is None or not uri.rpartition("://")[2].startswith("/"):
+        raise InputError(f"{name} cannot be '{uri}'. Give an absolute path on the server.")
+    return path
+
+
+def path_in(message: Message, name: str) -> Path:
+    return absolute(getattr(message, name), name)
+
+
+def optional_path_in(message: Message, name: str) -> Path | None:
+    return path_in(message, name) if message.HasField(name) else None
+
+
+def tuple_in(message: Message, name: str) -> Any:
+    """A voxel size, block size or range of sections as plain numbers, if it is present."""
+    value = field(message, name)
+    return None if value is None else tuple(fields(value).values())
+
+
+def settings_in(stage: str, message: Message) -> dict[str, Any]:
+    values = {f"{stage}.{known.name}": value for known, value in message.ListFields()}
+    return {k: absolute(v, k) if k.endswith(".model") else v for k, v in values.items()}
+
+
+def inputs_from(message: common_pb2.Inputs) -> Inputs:
+    return Inputs.parse(
+        path_in(message, "images_uri"),
+        tuple_in(message, "voxel_size"),
+        message.aligned,
+        optional_path_in(message, "segmentation_uri"),
+        tuple_in(message, "block_size"),
+    )
+
+
+def voxel_size_message(voxel_nm: Lengths | None) -> common_pb2.VoxelSize | None:
+    if voxel_nm is None:
+        return None
+    return common_pb2.VoxelSize(x_nm=voxel_nm[2], y_nm=voxel_nm[1], z_nm=voxel_nm[0])
+
+
+def inputs_message(inputs: Inputs) -> common_pb2.Inputs:
+    z, y, x = inputs.block
+    return common_pb2.Inputs(
+        images_uri=str(inputs.images),
+        voxel_size=voxel_size_message(inputs.voxel_nm),
+        aligned=inputs.aligned,
+        segmentation_uri=None if inputs.labels is None else str(inputs.labels),
+        block_size=common_pb2.BlockSize(x=x, y=y, z=z),
+    )
+
+
+def progress_message(progress: Progress) -> common_pb2.Progress:
+    return common_pb2.Progress(**asdict(progress))
+
+
+def progress_from(message: common_pb2.Progress) -> Progress:
+    return Progress(**fields(message))
+
+
+def status_message(status: RunStatus) -> common_pb2.RunStatus:
+    return common_pb2.RunStatus(
+        run_uri=str(status.path),
+        stages=[
+            {**stage.model_dump(), "name": name, "state": _STATE_PREFIX + stage.state.upper()}
+            for name, stage in status.stages.items()
+        ],
+        counts=status.counts,
+        warnings=status.warnings,
+        report_uri=None if status.report is None else str(status.report),
+    )
+
+
+def status_from(message: common_pb2.RunStatus) -> RunStatus:
+    stages = {}
+    for stage in message.stages:
+        state = common_pb2.StageState.Name(stage.state).removeprefix(_STATE_PREFIX).lower()
+        plain = fields(stage) | {"state": state, "warnings": list(stage.warnings)}
+        stages[stage.name] = StageStatus(**plain)
+    counts = {name: message.counts[name] for name in COUNTED if name in message.counts}
+    report = optional_path_in(message, "report_uri")
+    return RunStatus(Path(message.run_uri), stages, counts, list(message.warnings), report)
+
+
+def scores_fields(scores: Scores) -> dict[str, Any]:
+    values = asdict(scores)
+    annotated = values.pop("annotated")
+    return values | {"annotated_uri": annotated and str(annotated)}
+
+
+def scores_from(message: pipeline_pb2.EvaluateResponse) -> Scores:
+    segmentation, synapses = field(message, "segmentation"), field(message, "synapses")
+    return Scores(
+        None if segmentation is None else SegmentationScores(**fields(segmentation)),
+        None if synapses is None else SynapseScores(**fields(synapses)),
+        optional_path_in(message, "annotated_uri"),
+    )

@@ -1,0 +1,31 @@
+from neuroloom.v1 import common_pb2 as _common_pb2
+from google.protobuf import descriptor as _descriptor
+from google.protobuf import message as _message
+from collections.abc import Mapping as _Mapping
+from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
+
+DESCRIPTOR: _descriptor.FileDescriptor
+
+class AgglomerateSettings(_message.Message):
+    __slots__ = ("threshold", "min_volume_nm3")
+    THRESHOLD_FIELD_NUMBER: _ClassVar[int]
+    MIN_VOLUME_NM3_FIELD_NUMBER: _ClassVar[int]
+    threshold: float
+    min_volume_nm3: float
+    def __init__(self, threshold: _Optional[float] = ..., min_volume_nm3: _Optional[float] = ...) -> None: ...
+
+class AgglomerateRequest(_message.Message):
+    __slots__ = ("run_uri", "settings")
+    RUN_URI_FIELD_NUMBER: _ClassVar[int]
+    SETTINGS_FIELD_NUMBER: _ClassVar[int]
+    run_uri: str
+    settings: AgglomerateSettings
+    def __init__(self, run_uri: _Optional[str] = ..., settings: _Optional[_Union[AgglomerateSettings, _Mapping]] = ...) -> None: ...
+
+class AgglomerateResponse(_message.Message):
+    __slots__ = ("progress", "status")
+    PROGRESS_FIELD_NUMBER: _ClassVar[int]
+    STATUS_FIELD_NUMBER: _ClassVar[int]
+    progress: _common_pb2.Progress
+    status: _common_pb2.RunStatus
+    def __init__(self, progress: _Optional[_Union[_common_pb2.Progress, _Mapping]] = ..., status: _Optional[_Union[_common_pb2.RunStatus, _Mapping]] = ...) -> None: ...

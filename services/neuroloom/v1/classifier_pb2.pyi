@@ -1,0 +1,33 @@
+from neuroloom.v1 import common_pb2 as _common_pb2
+from google.protobuf import descriptor as _descriptor
+from google.protobuf import message as _message
+from collections.abc import Mapping as _Mapping
+from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
+
+DESCRIPTOR: _descriptor.FileDescriptor
+
+class ClassifySettings(_message.Message):
+    __slots__ = ("thin_radius_nm", "thick_radius_nm", "min_shaft_nm")
+    THIN_RADIUS_NM_FIELD_NUMBER: _ClassVar[int]
+    THICK_RADIUS_NM_FIELD_NUMBER: _ClassVar[int]
+    MIN_SHAFT_NM_FIELD_NUMBER: _ClassVar[int]
+    thin_radius_nm: float
+    thick_radius_nm: float
+    min_shaft_nm: float
+    def __init__(self, thin_radius_nm: _Optional[float] = ..., thick_radius_nm: _Optional[float] = ..., min_shaft_nm: _Optional[float] = ...) -> None: ...
+
+class ClassifyRequest(_message.Message):
+    __slots__ = ("run_uri", "settings")
+    RUN_URI_FIELD_NUMBER: _ClassVar[int]
+    SETTINGS_FIELD_NUMBER: _ClassVar[int]
+    run_uri: str
+    settings: ClassifySettings
+    def __init__(self, run_uri: _Optional[str] = ..., settings: _Optional[_Union[ClassifySettings, _Mapping]] = ...) -> None: ...
+
+class ClassifyResponse(_message.Message):
+    __slots__ = ("progress", "status")
+    PROGRESS_FIELD_NUMBER: _ClassVar[int]
+    STATUS_FIELD_NUMBER: _ClassVar[int]
+    progress: _common_pb2.Progress
+    status: _common_pb2.RunStatus
+    def __init__(self, progress: _Optional[_Union[_common_pb2.Progress, _Mapping]] = ..., status: _Optional[_Union[_common_pb2.RunStatus, _Mapping]] = ...) -> None: ...

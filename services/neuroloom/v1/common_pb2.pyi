@@ -1,0 +1,163 @@
+from google.protobuf.internal import containers as _containers
+from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
+from google.protobuf import descriptor as _descriptor
+from google.protobuf import message as _message
+from collections.abc import Iterable as _Iterable, Mapping as _Mapping
+from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
+
+DESCRIPTOR: _descriptor.FileDescriptor
+
+class StageState(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+    __slots__ = ()
+    STAGE_STATE_UNSPECIFIED: _ClassVar[StageState]
+    STAGE_STATE_PENDING: _ClassVar[StageState]
+    STAGE_STATE_RUNNING: _ClassVar[StageState]
+    STAGE_STATE_DONE: _ClassVar[StageState]
+    STAGE_STATE_FAILED: _ClassVar[StageState]
+    STAGE_STATE_INTERRUPTED: _ClassVar[StageState]
+STAGE_STATE_UNSPECIFIED: StageState
+STAGE_STATE_PENDING: StageState
+STAGE_STATE_RUNNING: StageState
+STAGE_STATE_DONE: StageState
+STAGE_STATE_FAILED: StageState
+STAGE_STATE_INTERRUPTED: StageState
+
+class VoxelSize(_message.Message):
+    __slots__ = ("x_nm", "y_nm", "z_nm")
+    X_NM_FIELD_NUMBER: _ClassVar[int]
+    Y_NM_FIELD_NUMBER: _ClassVar[int]
+    Z_NM_FIELD_NUMBER: _ClassVar[int]
+    x_nm: float
+    y_nm: float
+    z_nm: float
+    def __init__(self, x_nm: _Optional[float] = ..., y_nm: _Optional[float] = ..., z_nm: _Optional[float] = ...) -> None: ...
+
+class BlockSize(_message.Message):
+    __slots__ = ("x", "y", "z")
+    X_FIELD_NUMBER: _ClassVar[int]
+    Y_FIELD_NUMBER: _ClassVar[int]
+    Z_FIELD_NUMBER: _ClassVar[int]
+    x: int
+    y: int
+    z: int
+    def __init__(self, x: _Optional[int] = ..., y: _Optional[int] = ..., z: _Optional[int] = ...) -> None: ...
+
+class Sections(_message.Message):
+    __slots__ = ("first", "stop")
+    FIRST_FIELD_NUMBER: _ClassVar[int]
+    STOP_FIELD_NUMBER: _ClassVar[int]
+    first: int
+    stop: int
+    def __init__(self, first: _Optional[int] = ..., stop: _Optional[int] = ...) -> None: ...
+
+class Inputs(_message.Message):
+    __slots__ = ("images_uri", "voxel_size", "aligned", "segmentation_uri", "block_size")
+    IMAGES_URI_FIELD_NUMBER: _ClassVar[int]
+    VOXEL_SIZE_FIELD_NUMBER: _ClassVar[int]
+    ALIGNED_FIELD_NUMBER: _ClassVar[int]
+    SEGMENTATION_URI_FIELD_NUMBER: _ClassVar[int]
+    BLOCK_SIZE_FIELD_NUMBER: _ClassVar[int]
+    images_uri: str
+    voxel_size: VoxelSize
+    aligned: bool
+    segmentation_uri: str
+    block_size: BlockSize
+    def __init__(self, images_uri: _Optional[str] = ..., voxel_size: _Optional[_Union[VoxelSize, _Mapping]] = ..., aligned: _Optional[bool] = ..., segmentation_uri: _Optional[str] = ..., block_size: _Optional[_Union[BlockSize, _Mapping]] = ...) -> None: ...
+
+class Progress(_message.Message):
+    __slots__ = ("stage", "step", "done", "total", "seconds_left", "note")
+    STAGE_FIELD_NUMBER: _ClassVar[int]
+    STEP_FIELD_NUMBER: _ClassVar[int]
+    DONE_FIELD_NUMBER: _ClassVar[int]
+    TOTAL_FIELD_NUMBER: _ClassVar[int]
+    SECONDS_LEFT_FIELD_NUMBER: _ClassVar[int]
+    NOTE_FIELD_NUMBER: _ClassVar[int]
+    stage: str
+    step: str
+    done: int
+    total: int
+    seconds_left: float
+    note: str
+    def __init__(self, stage: _Optional[str] = ..., step: _Optional[str] = ..., done: _Optional[int] = ..., total: _Optional[int] = ..., seconds_left: _Optional[float] = ..., note: _Optional[str] = ...) -> None: ...
+
+class StageStatus(_message.Message):
+    __slots__ = ("name", "state", "seconds", "tasks", "warnings", "error")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    STATE_FIELD_NUMBER: _ClassVar[int]
+    SECONDS_FIELD_NUMBER: _ClassVar[int]
+    TASKS_FIELD_NUMBER: _ClassVar[int]
+    WARNINGS_FIELD_NUMBER: _ClassVar[int]
+    ERROR_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    state: StageState
+    seconds: float
+    tasks: int
+    warnings: _containers.RepeatedScalarFieldContainer[str]
+    error: str
+    def __init__(self, name: _Optional[str] = ..., state: _Optional[_Union[StageState, str]] = ..., seconds: _Optional[float] = ..., tasks: _Optional[int] = ..., warnings: _Optional[_Iterable[str]] = ..., error: _Optional[str] = ...) -> None: ...
+
+class RunStatus(_message.Message):
+    __slots__ = ("run_uri", "stages", "counts", "warnings", "report_uri")
+    class CountsEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: int
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[int] = ...) -> None: ...
+    RUN_URI_FIELD_NUMBER: _ClassVar[int]
+    STAGES_FIELD_NUMBER: _ClassVar[int]
+    COUNTS_FIELD_NUMBER: _ClassVar[int]
+    WARNINGS_FIELD_NUMBER: _ClassVar[int]
+    REPORT_URI_FIELD_NUMBER: _ClassVar[int]
+    run_uri: str
+    stages: _containers.RepeatedCompositeFieldContainer[StageStatus]
+    counts: _containers.ScalarMap[str, int]
+    warnings: _containers.RepeatedScalarFieldContainer[str]
+    report_uri: str
+    def __init__(self, run_uri: _Optional[str] = ..., stages: _Optional[_Iterable[_Union[StageStatus, _Mapping]]] = ..., counts: _Optional[_Mapping[str, int]] = ..., warnings: _Optional[_Iterable[str]] = ..., report_uri: _Optional[str] = ...) -> None: ...
+
+class Training(_message.Message):
+    __slots__ = ("images_uri", "labels_uri", "model_uri", "voxel_size", "sections", "validate", "steps", "start", "seed", "credit", "overwrite")
+    IMAGES_URI_FIELD_NUMBER: _ClassVar[int]
+    LABELS_URI_FIELD_NUMBER: _ClassVar[int]
+    MODEL_URI_FIELD_NUMBER: _ClassVar[int]
+    VOXEL_SIZE_FIELD_NUMBER: _ClassVar[int]
+    SECTIONS_FIELD_NUMBER: _ClassVar[int]
+    VALIDATE_FIELD_NUMBER: _ClassVar[int]
+    STEPS_FIELD_NUMBER: _ClassVar[int]
+    START_FIELD_NUMBER: _ClassVar[int]
+    SEED_FIELD_NUMBER: _ClassVar[int]
+    CREDIT_FIELD_NUMBER: _ClassVar[int]
+    OVERWRITE_FIELD_NUMBER: _ClassVar[int]
+    images_uri: str
+    labels_uri: str
+    model_uri: str
+    voxel_size: VoxelSize
+    sections: Sections
+    validate: Sections
+    steps: int
+    start: str
+    seed: int
+    credit: str
+    overwrite: bool
+    def __init__(self, images_uri: _Optional[str] = ..., labels_uri: _Optional[str] = ..., model_uri: _Optional[str] = ..., voxel_size: _Optional[_Union[VoxelSize, _Mapping]] = ..., sections: _Optional[_Union[Sections, _Mapping]] = ..., validate: _Optional[_Union[Sections, _Mapping]] = ..., steps: _Optional[int] = ..., start: _Optional[str] = ..., seed: _Optional[int] = ..., credit: _Optional[str] = ..., overwrite: _Optional[bool] = ...) -> None: ...
+
+class ModelCard(_message.Message):
+    __slots__ = ("data", "command", "scores", "scored_on")
+    class ScoresEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: float
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[float] = ...) -> None: ...
+    DATA_FIELD_NUMBER: _ClassVar[int]
+    COMMAND_FIELD_NUMBER: _ClassVar[int]
+    SCORES_FIELD_NUMBER: _ClassVar[int]
+    SCORED_ON_FIELD_NUMBER: _ClassVar[int]
+    data: str
+    command: str
+    scores: _containers.ScalarMap[str, float]
+    scored_on: str
+    def __init__(self, data: _Optional[str] = ..., command: _Optional[str] = ..., scores: _Optional[_Mapping[str, float]] = ..., scored_on: _Optional[str] = ...) -> None: ...

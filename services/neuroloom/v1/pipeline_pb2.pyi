@@ -1,0 +1,145 @@
+from neuroloom.v1 import agglomerator_pb2 as _agglomerator_pb2
+from neuroloom.v1 import aligner_pb2 as _aligner_pb2
+from neuroloom.v1 import classifier_pb2 as _classifier_pb2
+from neuroloom.v1 import common_pb2 as _common_pb2
+from neuroloom.v1 import connectome_pb2 as _connectome_pb2
+from neuroloom.v1 import morphology_pb2 as _morphology_pb2
+from neuroloom.v1 import segmenter_pb2 as _segmenter_pb2
+from neuroloom.v1 import synapse_detector_pb2 as _synapse_detector_pb2
+from google.protobuf.internal import containers as _containers
+from google.protobuf import descriptor as _descriptor
+from google.protobuf import message as _message
+from collections.abc import Iterable as _Iterable, Mapping as _Mapping
+from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
+
+DESCRIPTOR: _descriptor.FileDescriptor
+
+class Settings(_message.Message):
+    __slots__ = ("align", "segment", "agglomerate", "synapses", "morphology", "classify", "connectome")
+    ALIGN_FIELD_NUMBER: _ClassVar[int]
+    SEGMENT_FIELD_NUMBER: _ClassVar[int]
+    AGGLOMERATE_FIELD_NUMBER: _ClassVar[int]
+    SYNAPSES_FIELD_NUMBER: _ClassVar[int]
+    MORPHOLOGY_FIELD_NUMBER: _ClassVar[int]
+    CLASSIFY_FIELD_NUMBER: _ClassVar[int]
+    CONNECTOME_FIELD_NUMBER: _ClassVar[int]
+    align: _aligner_pb2.AlignSettings
+    segment: _segmenter_pb2.SegmentSettings
+    agglomerate: _agglomerator_pb2.AgglomerateSettings
+    synapses: _synapse_detector_pb2.SynapsesSettings
+    morphology: _morphology_pb2.MorphologySettings
+    classify: _classifier_pb2.ClassifySettings
+    connectome: _connectome_pb2.ConnectomeSettings
+    def __init__(self, align: _Optional[_Union[_aligner_pb2.AlignSettings, _Mapping]] = ..., segment: _Optional[_Union[_segmenter_pb2.SegmentSettings, _Mapping]] = ..., agglomerate: _Optional[_Union[_agglomerator_pb2.AgglomerateSettings, _Mapping]] = ..., synapses: _Optional[_Union[_synapse_detector_pb2.SynapsesSettings, _Mapping]] = ..., morphology: _Optional[_Union[_morphology_pb2.MorphologySettings, _Mapping]] = ..., classify: _Optional[_Union[_classifier_pb2.ClassifySettings, _Mapping]] = ..., connectome: _Optional[_Union[_connectome_pb2.ConnectomeSettings, _Mapping]] = ...) -> None: ...
+
+class RunRequest(_message.Message):
+    __slots__ = ("run_uri", "inputs", "settings", "assignments", "until", "workers")
+    RUN_URI_FIELD_NUMBER: _ClassVar[int]
+    INPUTS_FIELD_NUMBER: _ClassVar[int]
+    SETTINGS_FIELD_NUMBER: _ClassVar[int]
+    ASSIGNMENTS_FIELD_NUMBER: _ClassVar[int]
+    UNTIL_FIELD_NUMBER: _ClassVar[int]
+    WORKERS_FIELD_NUMBER: _ClassVar[int]
+    run_uri: str
+    inputs: _common_pb2.Inputs
+    settings: Settings
+    assignments: _containers.RepeatedScalarFieldContainer[str]
+    until: str
+    workers: int
+    def __init__(self, run_uri: _Optional[str] = ..., inputs: _Optional[_Union[_common_pb2.Inputs, _Mapping]] = ..., settings: _Optional[_Union[Settings, _Mapping]] = ..., assignments: _Optional[_Iterable[str]] = ..., until: _Optional[str] = ..., workers: _Optional[int] = ...) -> None: ...
+
+class RunResponse(_message.Message):
+    __slots__ = ("progress", "status")
+    PROGRESS_FIELD_NUMBER: _ClassVar[int]
+    STATUS_FIELD_NUMBER: _ClassVar[int]
+    progress: _common_pb2.Progress
+    status: _common_pb2.RunStatus
+    def __init__(self, progress: _Optional[_Union[_common_pb2.Progress, _Mapping]] = ..., status: _Optional[_Union[_common_pb2.RunStatus, _Mapping]] = ...) -> None: ...
+
+class GetStatusRequest(_message.Message):
+    __slots__ = ("run_uri",)
+    RUN_URI_FIELD_NUMBER: _ClassVar[int]
+    run_uri: str
+    def __init__(self, run_uri: _Optional[str] = ...) -> None: ...
+
+class GetStatusResponse(_message.Message):
+    __slots__ = ("status",)
+    STATUS_FIELD_NUMBER: _ClassVar[int]
+    status: _common_pb2.RunStatus
+    def __init__(self, status: _Optional[_Union[_common_pb2.RunStatus, _Mapping]] = ...) -> None: ...
+
+class EvaluateRequest(_message.Message):
+    __slots__ = ("run_uri", "labels_uri", "synapses_uri", "annotated_uri", "sections")
+    RUN_URI_FIELD_NUMBER: _ClassVar[int]
+    LABELS_URI_FIELD_NUMBER: _ClassVar[int]
+    SYNAPSES_URI_FIELD_NUMBER: _ClassVar[int]
+    ANNOTATED_URI_FIELD_NUMBER: _ClassVar[int]
+    SECTIONS_FIELD_NUMBER: _ClassVar[int]
+    run_uri: str
+    labels_uri: str
+    synapses_uri: str
+    annotated_uri: str
+    sections: _common_pb2.Sections
+    def __init__(self, run_uri: _Optional[str] = ..., labels_uri: _Optional[str] = ..., synapses_uri: _Optional[str] = ..., annotated_uri: _Optional[str] = ..., sections: _Optional[_Union[_common_pb2.Sections, _Mapping]] = ...) -> None: ...
+
+class SegmentationScores(_message.Message):
+    __slots__ = ("voi", "voi_split", "voi_merge", "adapted_rand_error", "voxels")
+    VOI_FIELD_NUMBER: _ClassVar[int]
+    VOI_SPLIT_FIELD_NUMBER: _ClassVar[int]
+    VOI_MERGE_FIELD_NUMBER: _ClassVar[int]
+    ADAPTED_RAND_ERROR_FIELD_NUMBER: _ClassVar[int]
+    VOXELS_FIELD_NUMBER: _ClassVar[int]
+    voi: float
+    voi_split: float
+    voi_merge: float
+    adapted_rand_error: float
+    voxels: int
+    def __init__(self, voi: _Optional[float] = ..., voi_split: _Optional[float] = ..., voi_merge: _Optional[float] = ..., adapted_rand_error: _Optional[float] = ..., voxels: _Optional[int] = ...) -> None: ...
+
+class SynapseScores(_message.Message):
+    __slots__ = ("f1", "precision", "recall", "true_positives", "false_positives", "false_negatives", "partner_accuracy")
+    F1_FIELD_NUMBER: _ClassVar[int]
+    PRECISION_FIELD_NUMBER: _ClassVar[int]
+    RECALL_FIELD_NUMBER: _ClassVar[int]
+    TRUE_POSITIVES_FIELD_NUMBER: _ClassVar[int]
+    FALSE_POSITIVES_FIELD_NUMBER: _ClassVar[int]
+    FALSE_NEGATIVES_FIELD_NUMBER: _ClassVar[int]
+    PARTNER_ACCURACY_FIELD_NUMBER: _ClassVar[int]
+    f1: float
+    precision: float
+    recall: float
+    true_positives: int
+    false_positives: int
+    false_negatives: int
+    partner_accuracy: float
+    def __init__(self, f1: _Optional[float] = ..., precision: _Optional[float] = ..., recall: _Optional[float] = ..., true_positives: _Optional[int] = ..., false_positives: _Optional[int] = ..., false_negatives: _Optional[int] = ..., partner_accuracy: _Optional[float] = ...) -> None: ...
+
+class EvaluateResponse(_message.Message):
+    __slots__ = ("segmentation", "synapses", "annotated_uri")
+    SEGMENTATION_FIELD_NUMBER: _ClassVar[int]
+    SYNAPSES_FIELD_NUMBER: _ClassVar[int]
+    ANNOTATED_URI_FIELD_NUMBER: _ClassVar[int]
+    segmentation: SegmentationScores
+    synapses: SynapseScores
+    annotated_uri: str
+    def __init__(self, segmentation: _Optional[_Union[SegmentationScores, _Mapping]] = ..., synapses: _Optional[_Union[SynapseScores, _Mapping]] = ..., annotated_uri: _Optional[str] = ...) -> None: ...
+
+class ExportRequest(_message.Message):
+    __slots__ = ("run_uri", "layer", "file_uri", "overwrite")
+    RUN_URI_FIELD_NUMBER: _ClassVar[int]
+    LAYER_FIELD_NUMBER: _ClassVar[int]
+    FILE_URI_FIELD_NUMBER: _ClassVar[int]
+    OVERWRITE_FIELD_NUMBER: _ClassVar[int]
+    run_uri: str
+    layer: str
+    file_uri: str
+    overwrite: bool
+    def __init__(self, run_uri: _Optional[str] = ..., layer: _Optional[str] = ..., file_uri: _Optional[str] = ..., overwrite: _Optional[bool] = ...) -> None: ...
+
+class ExportResponse(_message.Message):
+    __slots__ = ("progress", "file_uri")
+    PROGRESS_FIELD_NUMBER: _ClassVar[int]
+    FILE_URI_FIELD_NUMBER: _ClassVar[int]
+    progress: _common_pb2.Progress
+    file_uri: str
+    def __init__(self, progress: _Optional[_Union[_common_pb2.Progress, _Mapping]] = ..., file_uri: _Optional[str] = ...) -> None: ...

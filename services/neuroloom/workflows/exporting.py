@@ -1,0 +1,88 @@
+"""`neuroloom export`: a run's volumes and tables in other tools' formats."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from neuroloom.core.boxes import Grid
+from neuroloom.core.errors import InputError
+from neuroloom.core.progress import Meter, OnProgress, ignore_progress
+from neuroloom.storage.files import Location, check_writable, local_path
+from neuroloom.storage.runs import IMAGE, SEGMENTATION, SUPERVOXELS, Run
+from neuroloom.storage.tables import STAGE_OF_TABLE
+from neuroloom.storage.writers import TABLE_WRITERS, VOLUME_WRITERS
+
+_STAGE_OF_VOLUME = {IMAGE: "align", SUPERVOXELS: "segment", SEGMENTATION: "agglomerate"}
+
+
+def export(
+    run: Location,
+    layer: str,
+    file: Location,
+    *,
+    overwrite: bool = False,
+    progress: OnProgress = ignore_progress,
+) -> Path:
+    """Writes a volume or a table of a run in the format of the file's suffix, and returns its path.
+
+    Volumes go to .tif, .h5, .npy, .zarr or .n5, and tables to .csv or .parquet.
+    """
+    opened, path = Run.open(run), local_path(file)
+    suffix = path.suffix.lower()
+    # `supervoxels` is both a volume and a table.
+    is_table = layer in STAGE_OF_TABLE and (
+        layer not in _STAGE_OF_VOLUME or suffix in TABLE_WRITERS
+    )
+    stages, suffixes = (
+        (STAGE_OF_TABLE, TABLE_WRITERS) if is_table else (_STAGE_OF_VOLUME, VOLUME_WRITERS)
+    )
+    if layer not in stages:
+        layers = ", ".join(_STAGE_OF_VOLUME | STAGE_OF_TABLE)
+        raise InputError(f"There is no layer '{layer}'. Use one of: {layers}.")
+    if suffix not in suffixes:
+        raise InputError(f"{path}: {layer} cannot be written so. End it in {', '.join(suffixes)}.")
+    opened.require(stages[layer])
+    check_writable(path, overwrite)
+    with (
+        tempfile.TemporaryDirectory(dir=path.parent, prefix=".export-") as folder,
+        opened.reading(),
+    ):
+        partial = Path(folder, path.name)
+        if is_table:
+            TABLE_WRITERS[suffix](partial, opened.tables.dataset(layer).scanner().to_reader())
+        else:
+            _write_volume(opened, layer, partial, progress)
+        if path.is_dir() or (path.exists() and partial.is_dir()):
+            os.replace(path, Path(folder, "replaced"))
+        os.replace(partial, path)
+    return path
+
+
+def _write_volume(run: Run, layer: str, path: Path, progress: OnProgress) -> None:
+    volume, dtype = run.volume(layer), _stored_type(run, layer, path)
+
+    def pieces(grid: Grid) -> Iterator[tuple[tuple[slice, ...], NDArray[Any]]]:
+        meter = Meter("export", layer, len(grid), progress)
+        meter.report(0)
+        for done, box in enumerate(grid, start=1):
+            values = volume.read(box).astype(dtype, copy=False)
+            meter.report(done)
+            yield box.slices(grid.box), values
+
+    VOLUME_WRITERS[path.suffix.lower()](path, run.frame, dtype, pieces)
+
+
+def _stored_type(run: Run, layer: str, path: Path) -> np.dtype[Any]:
+    """Few TIFF readers take 64-bit ids, so those that fit are written in 32."""
+    if layer == SEGMENTATION and path.suffix.lower() in (".tif", ".tiff"):
+        largest = run.tables.query("SELECT max(segment_id) FROM segments", ["segments"])[0][0]
+        if (largest.as_py() or 0) < 2**32:
+            return np.dtype(np.uint32)
+    return run.volume(layer).dtype
