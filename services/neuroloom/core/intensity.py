@@ -8,16 +8,20 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-NO_DATA_SIDE = 21
+NO_DATA_RUN = 41
 
 
 def no_data(sections: NDArray[Any]) -> NDArray[np.bool_]:
-    """Black areas too wide to be stain, such as the margin that alignment leaves."""
+    """Straight runs of 0 too long to be stain, such as the margin that alignment leaves."""
     black = sections == 0
-    square = np.ones((NO_DATA_SIDE, NO_DATA_SIDE), np.uint8)
+    line = np.ones((1, NO_DATA_RUN), np.uint8)
     for section in black:
         if section.any():
-            section[:] = cv2.morphologyEx(section.view(np.uint8), cv2.MORPH_OPEN, square)
+            rows, columns = (
+                cv2.morphologyEx(section.view(np.uint8), cv2.MORPH_OPEN, kernel)
+                for kernel in (line, line.T)
+            )
+            section[:] = np.logical_or(rows, columns)
     return black
 
 

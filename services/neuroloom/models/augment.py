@@ -27,7 +27,9 @@ def draw_crop(
     sections = range(first, first + depth)[:: rng.choice([1, -1])]
     angle = rng.uniform(0, 2 * np.pi)
     turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
-    linear = turn * np.exp(rng.uniform(-0.15, 0.15, 2)) * [rng.choice([1, -1]), 1]
+    linear = (
+        turn * np.exp(rng.uniform(-0.2, 0.1) + rng.uniform(-0.1, 0.1, 2)) * [rng.choice([1, -1]), 1]
+    )
     corner = np.array([centre[2], centre[1]]) - linear @ [width / 2, height / 2]
     corners = corner + _misalignment(rng, depth)
 

@@ -13,6 +13,7 @@ from neuroloom.models.training import Example
 OFFSETS = ((1, 0, 0), (0, 1, 0), (0, 0, 1), (0, 7, 0), (0, 0, 7))
 CROP = (8, 128, 128)
 _CHANNEL_WEIGHTS = (2.0, 1.0, 1.0, 0.5, 0.5)
+_BORDER_WEIGHT = 2.0
 
 
 def open_borders(labels: NDArray[np.int32]) -> NDArray[np.int32]:
@@ -36,18 +37,26 @@ def affinity_targets(labels: NDArray[np.int32]) -> tuple[NDArray[np.bool_], NDAr
         before = tuple(slice(None, -step or None) for step in offset)
         target[channel][here] = (labels[here] == labels[before]) & (labels[here] != 0)
         weight[channel][here] = _CHANNEL_WEIGHTS[channel]
+    weight[1:3] *= np.where(target[1:3], np.float32(1), np.float32(_BORDER_WEIGHT))
     return target, weight
 
 
 def draw_example(
     rng: np.random.Generator, image: NDArray[np.float32], labels: NDArray[np.int32]
 ) -> Example:
-    """A random crop. Most are drawn again if they hold few objects, which teach little."""
-    margins = [min(size // 3, extent // 3) for size, extent in zip(CROP, image.shape, strict=True)]
-    for _ in range(3):
-        z, y, x = (rng.integers(m, n - m) for m, n in zip(margins, image.shape, strict=True))
-        around = labels[z, max(y - 64, 0) : y + 64 : 4, max(x - 64, 0) : x + 64 : 4]
-        if rng.random() < len(np.unique(around)) / 12:
+    crop, (objects,) = draw_crop(rng, image, [labels], _draw_centre(rng, labels), CROP)
+    return Example(crop, *affinity_targets(open_borders(objects.astype(np.int32))))
+
+
+def _draw_centre(rng: np.random.Generator, labels: NDArray[np.int32]) -> tuple[int, int, int]:
+    """Crowded places teach most. Borders of large cells are rare, but missing one costs most."""
+    margins = [min(size, extent) // 3 for size, extent in zip(CROP, labels.shape, strict=True)]
+    wants_large_pair = rng.random() < 0.3
+    for _ in range(200 if wants_large_pair else 2):
+        z, y, x = (int(rng.integers(m, n - m)) for m, n in zip(margins, labels.shape, strict=True))
+        around = labels[z, max(y - 80, 0) : y + 80 : 5, max(x - 80, 0) : x + 80 : 5]
+        _, areas = np.unique(around[around != 0], return_counts=True)
+        is_large_pair = np.count_nonzero(areas > 0.3 * around.size) >= 2
+        if is_large_pair if wants_large_pair else rng.random() < len(areas) / 12:
             break
-    crop, (crop_labels,) = draw_crop(rng, image, [labels], (z, y, x), CROP)
-    return Example(crop, *affinity_targets(open_borders(crop_labels.astype(np.int32))))
+    return z, y, x

@@ -67,8 +67,10 @@ def _scaling(fewest: int, most: int, calls_per_replica: float) -> dict[str, Any]
         "min_replicas": fewest,
         "max_replicas": most,
         "target_ongoing_requests": calls_per_replica,
-        "upscale_delay_s": 1,
+        # A replica takes seconds to start, so a short burst gets no more and the last one lingers.
+        "upscale_delay_s": 5,
         "downscale_delay_s": 60,
-        "metrics_interval_s": 0.5,
-        "look_back_period_s": 2,
+        "downscale_to_zero_delay_s": 600,
+        "metrics_interval_s": 2,
+        "look_back_period_s": 5,
     }

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from neuroloom.core.boxes import Box
-from neuroloom.core.intensity import NO_DATA_SIDE, no_data, normalise
+from neuroloom.core.intensity import NO_DATA_RUN, no_data, normalise
 from neuroloom.storage.runs import IMAGE, Run
 from neuroloom.storage.tables import columns
 
@@ -37,7 +37,7 @@ class NormalisedImage:
         return outside[box.slices(wider)]
 
     def _read_with_gaps(self, box: Box) -> tuple[NDArray[np.generic], NDArray[np.bool_]]:
-        wider = box.grown((0, NO_DATA_SIDE, NO_DATA_SIDE)).clipped(self._volume.box)
+        wider = box.grown((0, NO_DATA_RUN, NO_DATA_RUN)).clipped(self._volume.box)
         pixels = self._volume.read(wider)
         absent = no_data(pixels)
         absent[self._blank[box.slices(self._volume.box)[0]]] = True

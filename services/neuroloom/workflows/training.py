@@ -84,7 +84,7 @@ def train_segmenter(
         data=f"Dense labels of {short_name(job.images.source.path)}",
         extra_flags={},
         score=score,
-        schedule={} if start == "scratch" else {"learning_rate": 0.005},
+        schedule={} if start == "scratch" else {"learning_rate": 0.007},
     )
 
 

@@ -43,9 +43,9 @@ class TiffStack(Source):
         if (
             len(stacked) > 1
             or sizes.get("C", 1) > 1
-            or (file.series[0].is_multifile
-            and file.is_ome
-            and len(file.pages) < math.prod(stacked))
+            or (
+                file.series[0].is_multifile and file.is_ome and len(file.pages) < math.prod(stacked)
+            )
         ):
             raise InputError(
                 f"{self.path} has the axes {file.series[0].axes} {file.series[0].shape}, which are "

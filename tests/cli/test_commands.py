@@ -1,0 +1,102 @@
+import json
+import subprocess
+import sys
+
+import pytest
+
+from neuroloom.cli.main import main
+from neuroloom.models.cards import SHIPPED
+from tests.support import command, flags, table
+
+
+@pytest.fixture
+def cli(monkeypatch, capsys):
+    def call(*words):
+        monkeypatch.setattr(sys, "argv", ["neuroloom", *map(str, words)])
+        with pytest.raises(SystemExit) as ended:
+            main()
+        return ended.value.code, *capsys.readouterr()
+
+    return call
+
+
+def test_help_imports_nothing_heavy():
+    words = [sys.executable, "-X", "importtime", "-m", "neuroloom", "--help"]
+    ended = subprocess.run(words, capture_output=True, text=True, check=True)
+    imported = {line.rpartition("|")[2].strip() for line in ended.stderr.splitlines()}
+    assert "typer" in imported
+    assert not imported & {"torch", "ray", "numpy", "tensorstore", "grpc"}
+
+
+def test_the_demo_says_that_it_is_generated_and_scores_well(tmp_path):
+    ended = command("demo", "--out", tmp_path)
+    assert ended.returncode == 0, ended.stderr
+    assert "generated" in ended.stdout
+    assert f"Report: {tmp_path / 'report.html'}" in ended.stdout
+    assert "This tissue is generated" in (tmp_path / "report.html").read_text()
+    assert float(ended.stdout.split("VOI ")[1].split()[0]) < 0.4
+    assert float(ended.stdout.split("F1 ")[1].split(",")[0]) > 0.85
+    assert table(tmp_path, "sections").shift_x_nm.std() > 12
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ([], "does not state its voxel size"),
+        (["--voxel-size", "6x6"], "--voxel-size cannot be"),
+        (["--voxel-size", "0.006x0.006x0.03"], "implausible"),
+        (["--voxel-size", "6x6x30", "--set", "colour=red"], "Unknown setting 'colour'"),
+        (["--voxel-size", "6x6x30", "--set", "threshold"], "has no value"),
+        (["--voxel-size", "6x6x30", "--set", "synapses.model=damaged"], "is damaged"),
+        (["--voxel-size", "6x6x30", "--set", "segment.model=absent"], "does not exist"),
+        (["--voxel-size", "6x6x30", "--until", "lunch"], "no stage 'lunch'"),
+        (["--voxel-size", "6x6x30", "--block-size", "8x8x8"], "--block-size cannot be"),
+        (["--voxel-size", "6x6x30", "--workers", "0"], "--workers cannot be"),
+        (["--voxel-size", "6x6x30", "--server", "nowhere"], "HOST:PORT"),
+        (["--voxel-size", "6x6x30", "--segmentation", "gs://bucket/x"], "only local paths"),
+    ],
+)
+def test_bad_input_exits_with_2_and_one_line_before_any_work(
+    words, message, cli, generated, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "damaged").write_bytes((SHIPPED / "synapses.safetensors").read_bytes()[:-1] + b"?")
+    code, printed, errors = cli("run", generated / "images.npy", "--out", "run", *words)
+    assert (code, printed, errors.count("\n")) == (2, "", 1)
+    assert message in errors
+    assert not (tmp_path / "run").exists()
+
+
+def test_run_status_evaluate_and_export(cli, generated, options, copied, tmp_path):
+    code, printed, errors = cli(
+        "run",
+        generated / "images.npy",
+        "--out",
+        copied,
+        *flags(options),
+        "--workers",
+        1,
+        "--set",
+        "connectome.min_synapses=2",
+    )
+    assert code == 0
+    assert "Redoing connectome" in errors
+    assert cli("status", copied) == (0, printed, "")
+    assert json.loads(cli("status", copied, "--json")[1])["stages"]["segment"]["state"] == "done"
+    scores = json.loads(cli("evaluate", copied, "--labels", generated / "labels.npy", "--json")[1])
+    assert (
+        f"VOI {scores['segmentation']['voi']:.3f}"
+        in cli("evaluate", copied, "--labels", generated / "labels.npy")[1]
+    )
+    assert cli("export", copied, "synapses", tmp_path / "s.csv") == (
+        0,
+        f"{tmp_path / 's.csv'}\n",
+        "",
+    )
+
+
+def test_a_folder_that_is_no_run_or_too_new_is_refused(cli, copied, tmp_path):
+    assert cli("status", tmp_path)[0] == 2
+    (copied / "run.json").write_text('{"format_version": 99}')
+    code, _, errors = cli("status", copied)
+    assert (code, "Upgrade Neuroloom" in errors) == (2, True)

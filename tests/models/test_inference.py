@@ -1,0 +1,91 @@
+import numpy as np
+import pytest
+import torch
+
+from neuroloom import InputError
+from neuroloom.core.boxes import Box
+from neuroloom.core.frames import Frame
+from neuroloom.models import device, inference
+from neuroloom.models.cards import load_model
+from neuroloom.models.device import Backend
+from neuroloom.models.inference import Predictor
+from neuroloom.models.networks import network_of
+from neuroloom.models.resampling import Resampling
+from neuroloom.models.unet import Conv
+
+FP32 = Backend("cpu", torch.float32)
+
+
+@pytest.fixture(scope="module")
+def model():
+    return load_model(None, "segmenter")
+
+
+@pytest.fixture(scope="module")
+def image(tissue):
+    return ((tissue.images - tissue.images.mean()) / tissue.images.std()).astype(np.float32)
+
+
+def predict(model, image, voxel_nm=(30, 6, 6), start=(0, 0, 0)):
+    frame = Frame(Box.of_shape(image.shape, start), voxel_nm)
+    read = lambda box: image[box.slices(frame.box)]  # noqa: E731
+    return Predictor(model, 3, FP32).predict(read, frame, frame.box).astype(float)
+
+
+def test_the_fused_network_equals_plain_3d_convolutions(model, image, monkeypatch):
+    crop = image[:6, :64, :80]
+    fused = Predictor(model, 3, FP32).probabilities(crop)
+    monkeypatch.delattr(Conv, "forward")
+    with torch.no_grad():
+        plain = network_of(model)(torch.tensor(crop)[None, None])[0, :3].sigmoid().numpy()
+    assert np.abs(fused - 255 * plain).max() < 0.51
+
+
+def test_bf16_stays_close_to_fp32(model, image):
+    exact, half = (
+        Predictor(model, 3, Backend("cpu", dtype)).probabilities(image[:4, :48, :48])
+        for dtype in (torch.float32, torch.bfloat16)
+    )
+    assert 0 < np.abs(exact.astype(int) - half).mean() < 2
+
+
+@pytest.mark.parametrize(("native", "dtype"), [(True, torch.bfloat16), (False, torch.float32)])
+def test_bf16_is_chosen_only_where_the_cpu_has_it(native, dtype, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setattr(device, "cpu_has_bf16", lambda: native)
+    assert device.best_backend() == Backend("cpu", dtype)
+
+
+def test_tiles_leave_no_seams_whatever_the_offset(model, image, monkeypatch):
+    crop = image[:, :150, :203]
+    whole = predict(model, crop)
+    monkeypatch.setattr(inference, "TILE", (10, 100, 110))
+    difference = np.abs(predict(model, crop, start=(5, -3, 77)) - whole)
+    assert difference.mean() < 0.5
+    assert np.quantile(difference, 0.999) < 25
+
+
+def test_finer_images_are_resampled_and_come_back_in_their_own_frame(model, image):
+    crop = image[:8, :96, :112]
+    fine = crop.repeat(3, axis=0).repeat(2, axis=2)
+    result = predict(model, fine, (10, 6, 3))
+    assert result.shape == (3, *fine.shape)
+    back = result[:, 1::3].reshape(3, *crop.shape, 2).mean(axis=-1)
+    assert np.abs(back - predict(model, crop)).mean() < 3
+
+
+@pytest.mark.parametrize("ratio", [0.37, 0.75, 1.5, 2.6])
+def test_resampling_moves_nothing(ratio):
+    held, wanted = (
+        Box((0, 0, 10), (1, 1, 90)),
+        Box((0, 0, int(20 / ratio)), (1, 1, int(80 / ratio))),
+    )
+    positions = (np.arange(10, 90, dtype=np.float32) + 0.5)[None, None]
+    resampled = Resampling((1, 1, ratio)).to_model(positions, held, wanted)[0, 0]
+    expected = (np.arange(wanted.start[2], wanted.stop[2]) + 0.5) * ratio
+    assert resampled == pytest.approx(expected, abs=0.1)
+
+
+def test_a_voxel_size_far_from_the_models_is_refused(model):
+    with pytest.raises(InputError, match="too far"):
+        Resampling.between((500, 500, 500), model)

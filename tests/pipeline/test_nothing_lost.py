@@ -1,0 +1,263 @@
+import itertools
+import os
+import shutil
+import subprocess
+from concurrent.futures import Future
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+import psutil
+import pytest
+
+import neuroloom
+from neuroloom.core import errors
+from neuroloom.models.cards import load_model, save_model
+from neuroloom.pipeline.order import STAGES, steps_of
+from neuroloom.pipeline.requests import Inputs
+from neuroloom.pipeline.runner import Runner
+from neuroloom.pipeline.settings import Settings
+from neuroloom.pipeline.tasks import Result, execute
+from neuroloom.segmenter.stages import Watershed
+from neuroloom.storage.runs import Run
+from tests.support import COMMAND, flags, results, table, volume, wait_until
+
+
+@pytest.fixture
+def repeat(generated, options):
+    """Repeats the finished run's call, and returns the stages that had work and the notes."""
+
+    def call(out, images=generated / "images.npy", **changes):
+        seen = []
+        neuroloom.run(images, out, **{"workers": 1, **options, **changes}, progress=seen.append)
+        return list(dict.fromkeys(p.stage for p in seen)), " ".join(p.note for p in seen)
+
+    return call
+
+
+def is_alive(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
+def test_sigkill_again_and_again_ends_as_an_undisturbed_run(
+    generated, options, finished, repeat, tmp_path
+):
+    out = tmp_path / "run"
+    words = [
+        *COMMAND,
+        "run",
+        generated / "images.npy",
+        "--out",
+        out,
+        *flags(options),
+        "--workers",
+        "2",
+    ]
+    for step in ("image", "affinities", "segmentation", "trace-blocks"):
+        with subprocess.Popen(words, stderr=subprocess.DEVNULL) as process:
+            try:
+                wait_until((out / "work/ledger" / step / "tasks").exists)
+                if step == "affinities":
+                    with pytest.raises(errors.RunLockedError, match="another process"):
+                        repeat(out)
+                    assert neuroloom.status(out).stages["segment"].state == "running"
+                workers = psutil.Process(process.pid).children(recursive=True)
+            finally:
+                process.kill()
+        assert process.returncode == -9
+        wait_until(lambda workers=workers: not any(map(is_alive, workers)), 30)
+        assert not {"running", "failed"} & {s.state for s in neuroloom.status(out).stages.values()}
+    assert repeat(out)[0][0] == "morphology"
+    assert results(out) == results(finished)
+
+
+class Killed(BaseException):
+    pass
+
+
+def test_dying_at_any_write_while_redoing_ends_the_same(tissue, tmp_path, monkeypatch):
+    """From the fatal write on, nothing reaches the disk, as after a real kill."""
+    np.save(tmp_path / "images.npy", tissue.images[:4, :32, :64])
+    np.save(tmp_path / "old.npy", tissue.labels[:4, :32, :64] + 100)
+    np.save(tmp_path / "new.npy", tissue.labels[:4, :32, :64])
+    options = {"voxel_size": "24x24x30", "aligned": True, "block_size": "32x32x4", "workers": 1}
+
+    def run(out, labels):
+        neuroloom.run(
+            tmp_path / "images.npy",
+            out,
+            segmentation=tmp_path / labels,
+            until="agglomerate",
+            **options,
+        )
+        return results(out)
+
+    expected, _ = run(tmp_path / "expected", "new.npy"), run(tmp_path / "old", "old.npy")
+    for survived in itertools.count():
+        out, calls = shutil.copytree(tmp_path / "old", tmp_path / "run"), itertools.count()
+
+        def mortal(function, calls=calls, survived=survived):
+            def call(*arguments, **keywords):
+                if next(calls) >= survived:
+                    raise Killed
+                return function(*arguments, **keywords)
+
+            return call
+
+        with monkeypatch.context() as patch, suppress(Killed):
+            patch.setattr(os, "replace", mortal(os.replace))
+            patch.setattr(shutil, "rmtree", mortal(shutil.rmtree))
+            run(out, "new.npy")
+            break
+        assert run(out, "new.npy") == expected, f"killed at write {survived}"
+        shutil.rmtree(out)
+    assert survived > 40
+
+
+class Backwards:
+    """Runs each step's tasks in reverse, the first of them twice, and loses a worker on each."""
+
+    capacity = 1000
+
+    def __init__(self):
+        self.steps = set()
+
+    def submit(self, task):
+        future = Future()
+        if task.step in self.steps:
+            future.set_result(Result(0))
+            return future
+        self.steps.add(task.step)
+        step = next(s for s in steps_of(Run.open(task.run), task.stage) if s.name == task.step)
+        for index in [*reversed(range(step.task_count())), step.task_count() - 1]:
+            assert execute(replace(task, index=index)).error is None
+        future.set_exception(RuntimeError("lost"))
+        return future
+
+
+def test_task_order_repeats_and_lost_workers_change_nothing(generated, finished, tmp_path):
+    inputs = Inputs.parse(generated / "images.npy", "6x6x30", True, None, "128x128x12")
+    Runner(Backwards()).run(inputs, tmp_path, Settings(), None)
+    assert results(tmp_path) == results(finished)
+
+
+def test_a_killed_worker_is_replaced(generated, options, finished, tmp_path):
+    killed = []
+
+    def kill_a_worker(progress):
+        if progress.step == "image" and progress.done == 2:
+            killed.append(
+                next(p for p in psutil.Process().children() if "LokyProcess" in str(p.cmdline()))
+            )
+            killed[0].kill()
+
+    neuroloom.run(
+        generated / "images.npy",
+        tmp_path,
+        until="align",
+        workers=2,
+        progress=kill_a_worker,
+        **options,
+    )
+    assert killed
+    assert np.array_equal(volume(tmp_path, "image"), volume(finished, "image"))
+
+
+def test_a_finished_run_is_left_alone(copied, repeat):
+    assert repeat(copied) == repeat(copied, until="segment") == ([], "")
+    assert {stage.state for stage in neuroloom.status(copied).stages.values()} == {"done"}
+
+
+def test_a_changed_setting_redoes_its_stage_and_the_later_ones(copied, finished, repeat):
+    stages, notes = repeat(copied, settings={"morphology.min_volume_nm3": 2e7})
+    assert stages == ["morphology", "classify", "connectome"]
+    assert "min_volume_nm3 changed" in notes
+    assert (
+        len(table(copied, "cells"))
+        == len(list((copied / "cells").iterdir()))
+        < len(table(finished, "cells"))
+    )
+    repeat(copied)
+    assert results(copied) == results(finished)
+
+
+def test_no_stale_result_outlives_a_redone_stage(copied, repeat):
+    repeat(copied, settings={"agglomerate.threshold": 0.99}, until="agglomerate")
+    assert [s.state for s in neuroloom.status(copied).stages.values()] == ["done"] * 3 + [
+        "pending"
+    ] * 4
+    assert not [
+        name for name in results(copied) if "synapses" in name or "cells" in name or "mesh" in name
+    ]
+
+
+def test_deleted_output_is_made_again(copied, finished, repeat):
+    next((copied / "cells").iterdir()).unlink()
+    stages, notes = repeat(copied)
+    assert (stages[0], "files are gone" in notes) == ("morphology", True)
+    assert results(copied) == results(finished)
+
+
+def test_a_changed_model_redoes_its_stage(copied, repeat, tmp_path):
+    model = load_model(None, "synapses")
+    save_model(
+        tmp_path / "m", model.card, {**model.tensors, "head.bias": model.tensors["head.bias"] - 99}
+    )
+    assert repeat(copied, settings={"synapses.model": tmp_path / "m"}, until="synapses")[0] == [
+        "synapses"
+    ]
+    assert table(copied, "synapses").empty
+
+
+def test_changed_images_are_redone_but_other_images_do_not_replace_a_run(
+    copied, finished, repeat, tissue, tmp_path
+):
+    np.save(tmp_path / "other.npy", tissue.images[:2])
+    with pytest.raises(errors.InputError, match="would be lost"):
+        repeat(copied, tmp_path / "other.npy")
+    assert results(copied) == results(finished)
+    repeat(tmp_path / "new", tmp_path / "other.npy", until="align")
+    np.save(tmp_path / "other.npy", tissue.images[2:5])
+    assert "images changed" in repeat(tmp_path / "new", tmp_path / "other.npy", until="align")[1]
+    assert np.array_equal(volume(tmp_path / "new", "image"), tissue.images[2:5])
+
+
+def test_a_task_that_keeps_failing_stops_the_run_with_its_box_and_cause(
+    copied, finished, repeat, monkeypatch
+):
+    real, attempts = Watershed.run_block, []
+
+    def full_disk(step, index, box):
+        attempts.append(index)
+        if index == 5:
+            raise OSError(28, "No space left on device")
+        real(step, index, box)
+
+    shutil.rmtree(copied / "supervoxels")
+    monkeypatch.setattr(Watershed, "run_block", full_disk)
+    with pytest.raises(
+        errors.TaskFailedError, match=r"x 128:256, y 0:128, z 12:20: .*No space left"
+    ):
+        repeat(copied)
+    assert attempts == [0, 1, 2, 3, 4, 5, 5, 5]
+    assert neuroloom.status(copied).stages["segment"].state == "failed"
+    for stage in STAGES[2:]:
+        with pytest.raises(errors.NotReadyError, match="segment stage has not finished"):
+            Runner(Backwards()).run_stage(copied, stage, Settings())
+    with pytest.raises(errors.NotReadyError):
+        neuroloom.export(copied, "supervoxels", copied / "partial.npy")
+    monkeypatch.undo()
+    repeat(copied, until="agglomerate")
+    assert np.array_equal(volume(copied, "segmentation"), volume(finished, "segmentation"))
+
+
+def test_a_users_own_files_are_never_overwritten(copied, repeat, tmp_path):
+    (tmp_path / "mine/cells").mkdir(parents=True)
+    with pytest.raises(errors.InputError, match="holds 'cells'"):
+        repeat(tmp_path / "mine")
+    with pytest.raises(errors.InputError, match="would be overwritten"):
+        repeat(copied, segmentation=copied / "segmentation")
+    with pytest.raises(errors.InputError, match="other images"):
+        neuroloom.demo(copied)

@@ -1,0 +1,58 @@
+import pytest
+
+from neuroloom import InputError
+from neuroloom.pipeline.settings import Settings, parse_assignments, read_settings
+from tests.support import REPOSITORY
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        b"agglomerate:\n  threshold: 0.25\nsegment:\n",
+        b"\xef\xbb\xbfagglomerate.threshold: 25e-2\r\n",
+        b'{\n\t"agglomerate": {"threshold": 0.25}\n}',
+        "agglomerate: {threshold: 0.25}".encode("utf-16"),
+    ],
+)
+def test_files_as_people_save_them(content, tmp_path):
+    (tmp_path / "c").write_bytes(content)
+    assert read_settings(tmp_path / "c").agglomerate.threshold == 0.25
+
+
+def test_assignments_lie_over_the_file_and_paths_become_absolute(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "c").write_text("agglomerate: {threshold: 0.25, min_volume_nm3: 5}")
+    settings = read_settings(
+        "c", parse_assignments(["agglomerate.threshold=0.7", "segment.model=m"])
+    )
+    assert (settings.agglomerate.threshold, settings.agglomerate.min_volume_nm3) == (0.7, 5)
+    assert settings.segment.model == str(tmp_path / "m")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("agglomerate: {treshold: 0.5}", "Did you mean agglomerate.threshold"),
+        ("agglomerate: {threshold: 2}", "agglomerate.threshold cannot be 2"),
+        ("agglomerate: {threshold: .nan}", "cannot be nan"),
+        ("agglomerate: {threshold: yes}", "cannot be True"),
+        ("agglomerate: {threshold: 0.5}\nagglomerate: {}", "twice"),
+        ("agglomerate: [", "line 1"),
+        ("- 1", "holds no settings"),
+    ],
+)
+def test_faults_name_the_file_and_the_setting(content, message, tmp_path):
+    (tmp_path / "c").write_text(content)
+    with pytest.raises(InputError, match=message) as caught:
+        read_settings(tmp_path / "c")
+    assert str(tmp_path / "c") in str(caught.value)
+
+
+def test_the_manual_lists_every_setting_with_its_default():
+    manual = (REPOSITORY / "docs/settings.md").read_text()
+    for stage, values in Settings().model_dump().items():
+        for name, default in values.items():
+            assert (
+                f"| `{stage}.{name}` | {'shipped' if default is None else f'{default:g}'} |"
+                in manual
+            )

@@ -1,0 +1,61 @@
+import os
+import signal
+import socket
+
+import psutil
+import pytest
+
+import neuroloom
+from neuroloom.client import Client
+from neuroloom.core import errors
+from neuroloom.pipeline.order import SERVICES
+from neuroloom.pipeline.settings import Settings
+from neuroloom.serving.rpcs import DESCRIPTORS, RPCS
+from neuroloom.v1 import pipeline_pb2
+from tests.support import results
+
+
+def test_ctrl_c_in_mid_run_leaves_no_process(start_server, generated, options, finished, tmp_path):
+    images, out, started = generated / "images.npy", tmp_path / "run", []
+    with start_server(tmp_path, NEUROLOOM_TOKEN="configured") as server:
+
+        def press_ctrl_c(progress):
+            if progress.step == "affinities" and progress.done and not started:
+                started.extend(server.descendants())
+                os.killpg(server.process.pid, signal.SIGINT)
+
+        with (
+            Client(server.address, token="other") as client,
+            pytest.raises(errors.AuthenticationError),
+        ):
+            client.status(finished)
+        with (
+            Client(server.address, token="configured") as client,
+            pytest.raises(errors.ServerError),
+        ):
+            client.run(images, out, progress=press_ctrl_c, **options)
+        assert server.process.wait(60) == 0
+    assert len(started) > 5
+    assert [p for p in started if p.is_running() and p.status() != psutil.STATUS_ZOMBIE] == []
+    assert "Traceback" not in server.log.read_text()
+    neuroloom.run(images, out, workers=1, **options)
+    assert results(out) == results(finished)
+
+
+def test_a_port_in_use_is_refused_before_ray_starts():
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        with pytest.raises(neuroloom.InputError, match="in use"):
+            neuroloom.serve(port=taken.getsockname()[1])
+        client = Client(f"localhost:{taken.getsockname()[1]}", wait_seconds=0.5)
+    with client, pytest.raises(errors.ServerError, match="No server answered"):
+        client.status("/absent")
+
+
+def test_rpc_names_are_unique_across_services():
+    assert len(RPCS) == sum(len(service.methods) for service in DESCRIPTORS.values())
+
+
+def test_the_protos_have_every_setting():
+    sections = pipeline_pb2.Settings.DESCRIPTOR.fields_by_name
+    typed = {stage: set(sections[stage].message_type.fields_by_name) for stage in SERVICES}
+    assert typed == {stage: set(values) for stage, values in Settings().model_dump().items()}

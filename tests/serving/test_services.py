@@ -1,0 +1,192 @@
+import stat
+import subprocess
+import sys
+import urllib.request
+from importlib import import_module
+from pathlib import Path
+
+import grpc
+import numpy as np
+import pytest
+from grpc_health.v1 import health_pb2, health_pb2_grpc
+from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
+    ProtoReflectionDescriptorDatabase,
+)
+from prometheus_client.parser import text_string_to_metric_families
+
+import neuroloom
+from neuroloom.core import errors
+from neuroloom.models.cards import SHIPPED, load_model
+from neuroloom.pipeline.order import SERVICES
+from neuroloom.serving.rpcs import DESCRIPTORS, RPCS
+from neuroloom.serving.tokens import stored_token, token_path
+from neuroloom.storage.runs import is_locked, locked
+from tests.support import REPOSITORY, command, flags, results, wait_until
+
+
+@pytest.fixture(scope="module")
+def served(server, generated, options, tmp_path_factory):
+    """A run from the command line, begun while the server is still starting."""
+    folder = tmp_path_factory.mktemp("served")
+    words = ["run", generated / "images.npy", "--out", "run", *flags(options)]
+    ended = command(*words, "--server", server.address, cwd=folder)
+    assert ended.returncode == 0, ended.stderr + server.log.read_text()
+    assert "segment: affinities" in ended.stderr
+    return folder / "run"
+
+
+@pytest.fixture
+def channel(server, served):
+    with grpc.insecure_channel(f"127.0.0.1:{server.port}") as opened:
+        yield opened
+
+
+def failure(channel, method, token, **fields):
+    rpc = RPCS[method]
+    stubs = import_module(f"neuroloom.v1.{rpc.service}_pb2_grpc")
+    call = getattr(getattr(stubs, f"{DESCRIPTORS[rpc.service].name}Stub")(channel), method)
+    metadata = [("authorization", f"Bearer {token}")] if token else []
+    with pytest.raises(grpc.RpcError) as caught:
+        list(call(rpc.request(**fields), metadata=metadata))
+    assert "Traceback" not in caught.value.details()
+    return caught.value
+
+
+def metrics(server):
+    with urllib.request.urlopen(f"http://127.0.0.1:{server.metrics_port}/metrics") as page:
+        families = text_string_to_metric_families(page.read().decode())
+    return {(s.name, s.labels["service"]): s.value for family in families for s in family.samples}
+
+
+def test_a_served_run_equals_a_local_one(served, finished):
+    assert results(served) == results(finished)
+    assert (served / "report.html").is_file()
+
+
+def test_metrics_count_each_services_work(server, served, tissue):
+    values, stages = metrics(server), neuroloom.status(served).stages
+    for stage, service in SERVICES.items():
+        assert values["neuroloom_tasks_total", service] >= stages[stage].tasks > 0
+        assert values["neuroloom_task_duration_seconds_sum", service] > 0
+    assert values["neuroloom_voxels_total", "segmenter"] >= tissue.images.size
+
+
+def test_a_client_built_from_the_protos_calls_each_service(server, served, generated, tmp_path):
+    protos = list((REPOSITORY / "protos").rglob("*.proto"))
+    outputs = [f"--python_out={tmp_path}", f"--grpc_python_out={tmp_path}"]
+    protoc = [sys.executable, "-m", "grpc_tools.protoc", f"-I{REPOSITORY / 'protos'}"]
+    subprocess.run([*protoc, *outputs, *protos], check=True)
+    script, address = Path(__file__).with_name("own_client.py"), f"127.0.0.1:{server.port}"
+    words = [tmp_path, address, stored_token(), generated / "images.npy", tmp_path / "run"]
+    printed = subprocess.check_output([sys.executable, script, *words], text=True)
+    assert printed.split() == list("12345677")
+    assert results(tmp_path / "run") == results(served)
+
+
+def test_health_and_reflection_name_every_service(channel):
+    names = [descriptor.full_name for descriptor in DESCRIPTORS.values()]
+    assert set(names) <= set(ProtoReflectionDescriptorDatabase(channel).get_services())
+    check = health_pb2_grpc.HealthStub(channel).Check
+    for name in ["", *names]:
+        answer = check(health_pb2.HealthCheckRequest(service=name))
+        assert answer.status == answer.SERVING
+    with pytest.raises(grpc.RpcError) as caught:
+        check(health_pb2.HealthCheckRequest(service="other"))
+    assert caught.value.code() == grpc.StatusCode.NOT_FOUND
+
+
+@pytest.mark.parametrize("token", [None, "wrong"])
+def test_every_call_needs_the_token(channel, token):
+    for method in RPCS:
+        assert failure(channel, method, token).code() == grpc.StatusCode.UNAUTHENTICATED
+
+
+def test_the_stored_token_is_private_and_never_shown(server, served):
+    assert stat.S_IMODE(token_path().stat().st_mode) == 0o600
+    assert stored_token() not in server.log.read_text()
+
+
+def test_bad_input_gets_the_local_message_and_its_code(channel, generated, tmp_path):
+    images, out, damaged = generated / "images.npy", tmp_path / "run", tmp_path / "m.safetensors"
+    damaged.write_bytes((SHIPPED / "segmenter.safetensors").read_bytes()[:-9])
+    (tmp_path / "empty").mkdir()
+    for path, size, settings, code in [
+        (tmp_path / "absent", (6, 6, 30), {}, "NOT_FOUND"),
+        (tmp_path / "empty", (6, 6, 30), {}, "INVALID_ARGUMENT"),
+        (images, None, {}, "INVALID_ARGUMENT"),
+        (images, (6, 6, 30), {"segment.mdel": "x"}, "INVALID_ARGUMENT"),
+        (images, (6, 6, 30), {"segment.model": damaged}, "INVALID_ARGUMENT"),
+    ]:
+        with pytest.raises(neuroloom.InputError) as local:
+            neuroloom.run(path, out, voxel_size=size, settings=settings)
+        voxel_size = size and dict(zip(("x_nm", "y_nm", "z_nm"), size, strict=True))
+        remote = failure(
+            channel,
+            "Run",
+            stored_token(),
+            run_uri=str(out),
+            inputs={"images_uri": str(path), "voxel_size": voxel_size},
+            assignments=[f"{key}={value}" for key, value in settings.items()],
+        )
+        assert (remote.code().name, remote.details()) == (code, str(local.value))
+        assert not out.exists()
+    relative = failure(channel, "GetStatus", stored_token(), run_uri="run")
+    assert relative.code().name == "INVALID_ARGUMENT"
+
+
+def test_stages_refuse_unfinished_input_and_a_locked_run(client, generated, options, tmp_path):
+    client.run(generated / "images.npy", tmp_path, until="align", **options)
+    with pytest.raises(errors.NotReadyError, match="segment stage has not finished"):
+        client.run_stage(tmp_path, "synapses")
+    with locked(tmp_path), pytest.raises(errors.RunLockedError):
+        client.run_stage(tmp_path, "segment")
+
+
+def test_a_stage_takes_settings(client, copied):
+    status = client.run_stage(copied, "connectome", settings={"connectome.min_synapses": 99})
+    assert status.counts["connections"] == 0 < status.counts["synapses"]
+
+
+def test_a_failing_task_is_named_and_counted(server, client, copied):
+    before = metrics(server)["neuroloom_task_failures_total", "segmenter"]
+    (copied / "work/affinities/s0/0-128_0-128_0-12").write_bytes(b"cut")
+    with pytest.raises(errors.TaskFailedError, match="3 times on box x"):
+        client.run_stage(copied, "segment", settings={"segment.seed_spacing_nm": 50})
+    assert metrics(server)["neuroloom_task_failures_total", "segmenter"] >= before + 3
+
+
+def test_status_scores_and_export_equal_the_local_ones(client, served, generated, tmp_path):
+    assert client.status(served) == neuroloom.status(served)
+    truth = {"labels": generated / "labels.npy", "synapses": generated / "synapses.csv"}
+    assert client.evaluate(served, **truth, sections="2:18") == neuroloom.evaluate(
+        served, **truth, sections=(2, 18)
+    )
+    exported = client.export(served, "image", tmp_path / "image.npy")
+    assert np.array_equal(np.load(exported), np.load(generated / "images.npy"))
+
+
+def test_training(client, generated, tmp_path):
+    common = {"labels": generated / "labels.npy", "voxel_size": "6x6x30", "steps": 1}
+    images = generated / "images.npy"
+    card = client.train_segmenter(images, tmp_path / "a", sections="0:10", **common)
+    assert card.command == load_model(str(tmp_path / "a"), "segmenter").card.command
+    assert "--sections 0:10" in card.command
+    card = client.train_synapses(
+        images, tmp_path / "b", synapses=generated / "synapses.csv", **common
+    )
+    assert card.data == load_model(str(tmp_path / "b"), "synapses").card.data
+
+
+def test_hanging_up_stops_the_run_and_repeating_finishes_it(
+    client, served, generated, options, tmp_path
+):
+    def interrupt(progress):
+        if progress.step == "affinities":
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        client.run(generated / "images.npy", tmp_path, progress=interrupt, **options)
+    wait_until(lambda: not is_locked(tmp_path))
+    assert neuroloom.status(tmp_path).stages["connectome"].state == "pending"
+    client.run(generated / "images.npy", tmp_path, **options)
+    assert results(tmp_path) == results(served)

@@ -1,0 +1,93 @@
+"""Reads runs as a user's own program would, without the package's readers."""
+
+import hashlib
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import tensorstore as ts
+
+REPOSITORY = Path(__file__).parent.parent
+SHARED = Path(os.environ.get("NEUROLOOM_DATA", REPOSITORY.parent / "shared" / "data"))
+VOXEL_SIZE = "6x6x30"
+COMMAND = [sys.executable, "-m", "neuroloom"]
+
+
+def volume(run, name, scale=0):
+    spec = {"driver": "neuroglancer_precomputed", "kvstore": f"file://{run / name}/"}
+    return ts.open({**spec, "scale_index": scale}).result().read().result()[..., 0].T
+
+
+def table(run, name):
+    return pd.read_parquet(run / "tables" / f"{name}.parquet")
+
+
+def results(run):
+    """A digest of every result file. Only run.json and the report, which hold times, are left out."""
+    return {
+        str(path.relative_to(run)): hashlib.sha256(path.read_bytes()).hexdigest()
+        for folder in ("image", "supervoxels", "segmentation", "tables", "cells")
+        for path in (run / folder).rglob("*")
+        if path.is_file()
+    }
+
+
+def flags(options):
+    words = []
+    for name, value in options.items():
+        words += [f"--{name.replace('_', '-')}", *([] if value is True else [str(value)])]
+    return words
+
+
+def command(*words, **kwargs):
+    return subprocess.run([*COMMAND, *map(str, words)], capture_output=True, text=True, **kwargs)
+
+
+def wait_until(condition, seconds=180):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.01)
+
+
+def write_precomputed(path, array, voxel_xyz, offset_xyz=(0, 0, 0)):
+    store = ts.open(
+        {
+            "driver": "neuroglancer_precomputed",
+            "kvstore": f"file://{path}/",
+            "multiscale_metadata": {
+                "type": "image",
+                "data_type": array.dtype.name,
+                "num_channels": 1,
+            },
+            "scale_metadata": {
+                "size": array.shape[::-1],
+                "resolution": voxel_xyz,
+                "voxel_offset": offset_xyz,
+                "encoding": "raw",
+                "chunk_size": [32, 32, 8],
+            },
+        },
+        create=True,
+    ).result()
+    store.write(array.T[..., None]).result()
+    return path
+
+
+def run_on_labels(folder, labels, voxel_xyz, offset_xyz=(0, 0, 0), **options):
+    """A run on given labels and a blank image, in which the network finds no synapse."""
+    import neuroloom
+
+    image = write_precomputed(
+        folder / "blank", np.ones(labels.shape, np.uint8), voxel_xyz, offset_xyz
+    )
+    np.save(folder / "labels.npy", labels)
+    out = folder / "run"
+    neuroloom.run(
+        image, out, aligned=True, segmentation=folder / "labels.npy", workers=1, **options
+    )
+    return out

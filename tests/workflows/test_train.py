@@ -1,0 +1,65 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import neuroloom
+from neuroloom.models.cards import load_model
+
+
+@pytest.fixture
+def data_options(generated):
+    return {"labels": generated / "labels.npy", "voxel_size": "6x6x30", "steps": 3}
+
+
+def test_a_fine_tuned_segmenter_is_scored_and_differs(generated, data_options, tmp_path):
+    out, shipped = tmp_path / "my.safetensors", load_model(None, "segmenter")
+    card = neuroloom.train_segmenter(
+        generated / "images.npy", out, sections="0:14", validate="14:20", **data_options
+    )
+    model = load_model(str(out), "segmenter")
+    assert model.card == card
+    assert (card.voxel_size_nm, card.started_from) == ((6, 6, 30), shipped.sha256)
+    assert card.scores["voi"] < 0.6
+    assert not np.array_equal(model.tensors["head.weight"], shipped.tensors["head.weight"])
+    assert list(tmp_path.iterdir()) == [out]
+    assert str(generated.parent) not in card.model_dump_json()
+
+
+def test_a_synapse_model_is_scored_on_the_held_out_points(
+    generated, tissue, data_options, tmp_path
+):
+    card = neuroloom.train_synapses(
+        generated / "images.npy",
+        tmp_path / "m",
+        synapses=generated / "synapses.csv",
+        sections="0:10",
+        validate="10:20",
+        **data_options,
+    )
+    held_out = sum(synapse.voxel[0] >= 10 for synapse in tissue.synapses)
+    assert card.scores["true_positives"] + card.scores["false_negatives"] == held_out > 0
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"validate": "10:20"}, "overlaps"),
+        ({"sections": "0:99"}, "within 0:20"),
+        ({"sections": "0:3"}, "too few"),
+        ({"steps": 0}, "--steps"),
+        ({"start": "absent"}, "does not exist"),
+    ],
+)
+def test_bad_options_are_refused(changes, message, generated, data_options, tmp_path):
+    with pytest.raises(neuroloom.InputError, match=message):
+        neuroloom.train_segmenter(
+            generated / "images.npy", tmp_path / "m", **data_options | changes
+        )
+
+
+def test_points_whose_ids_are_not_the_labels_are_refused(generated, data_options, tmp_path):
+    pd.read_csv(generated / "synapses.csv").assign(pre_id=9999).to_csv(tmp_path / "s.csv")
+    with pytest.raises(neuroloom.InputError, match="only 0 of the"):
+        neuroloom.train_synapses(
+            generated / "images.npy", tmp_path / "m", synapses=tmp_path / "s.csv", **data_options
+        )
