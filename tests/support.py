@@ -27,7 +27,7 @@ def table(run, name):
 
 
 def results(run):
-    """A digest of every result file. Only run.json and the report, which hold times, are left out."""
+    """A digest of every result file. run.json and the report, which hold times, are left out."""
     return {
         str(path.relative_to(run)): hashlib.sha256(path.read_bytes()).hexdigest()
         for folder in ("image", "supervoxels", "segmentation", "tables", "cells")

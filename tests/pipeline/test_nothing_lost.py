@@ -13,6 +13,8 @@ import pytest
 import neuroloom
 from neuroloom.core import errors
 from neuroloom.models.cards import load_model, save_model
+from neuroloom.pipeline.ledger import Ledger
+from neuroloom.pipeline.local import LocalExecutor
 from neuroloom.pipeline.order import STAGES, steps_of
 from neuroloom.pipeline.requests import Inputs
 from neuroloom.pipeline.runner import Runner
@@ -257,7 +259,27 @@ def test_a_users_own_files_are_never_overwritten(copied, repeat, tmp_path):
     (tmp_path / "mine/cells").mkdir(parents=True)
     with pytest.raises(errors.InputError, match="holds 'cells'"):
         repeat(tmp_path / "mine")
+    (tmp_path / "thesis/work/scratch").mkdir(parents=True)
+    with pytest.raises(errors.InputError, match="holds 'work'"):
+        repeat(tmp_path / "thesis")
     with pytest.raises(errors.InputError, match="would be overwritten"):
         repeat(copied, segmentation=copied / "segmentation")
     with pytest.raises(errors.InputError, match="other images"):
         neuroloom.demo(copied)
+
+
+def test_labels_given_with_until_align_void_the_segmentation(copied, generated, tissue, repeat):
+    repeat(copied, segmentation=generated / "labels.npy", until="align")
+    assert neuroloom.status(copied).stages["segment"].state == "pending"
+    for stage in ("segment", "agglomerate"):
+        Runner(LocalExecutor(1)).run_stage(copied, stage, Settings())
+    assert np.array_equal(volume(copied, "segmentation"), tissue.labels)
+
+
+def test_output_deleted_after_a_kill_is_noticed(copied, finished, repeat):
+    ledger = Ledger(Run.open(copied).files)
+    as_begun = {"done": False, "files": 0, "tasks": 0}
+    ledger.save("pair-sites", ledger.record("pair-sites").model_copy(update=as_begun))
+    shutil.rmtree(copied / "work/candidates.parquet")
+    assert "files are gone" in repeat(copied, until="synapses")[1]
+    assert table(copied, "synapses").equals(table(finished, "synapses"))

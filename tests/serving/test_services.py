@@ -20,8 +20,8 @@ from neuroloom.models.cards import SHIPPED, load_model
 from neuroloom.pipeline.order import SERVICES
 from neuroloom.serving.rpcs import DESCRIPTORS, RPCS
 from neuroloom.serving.tokens import stored_token, token_path
-from neuroloom.storage.runs import is_locked, locked
-from tests.support import REPOSITORY, command, flags, results, wait_until
+from neuroloom.storage.runs import locked
+from tests.support import REPOSITORY, command, flags, results
 
 
 @pytest.fixture(scope="module")
@@ -186,7 +186,7 @@ def test_hanging_up_stops_the_run_and_repeating_finishes_it(
 
     with pytest.raises(KeyboardInterrupt):
         client.run(generated / "images.npy", tmp_path, progress=interrupt, **options)
-    wait_until(lambda: not is_locked(tmp_path))
-    assert neuroloom.status(tmp_path).stages["connectome"].state == "pending"
-    client.run(generated / "images.npy", tmp_path, **options)
+    seen = []
+    client.run(generated / "images.npy", tmp_path, progress=seen.append, **options)
+    assert seen[0].stage == "segment"
     assert results(tmp_path) == results(served)

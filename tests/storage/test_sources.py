@@ -1,6 +1,8 @@
 import gzip
 import json
+import os
 
+import cv2
 import h5py
 import numpy as np
 import pytest
@@ -57,6 +59,13 @@ def chunked(path, driver, array=CLEAN, **spec):
     return path
 
 
+def deep_colour(folder):
+    folder.mkdir()
+    for z, section in enumerate(CLEAN):
+        cv2.imwrite(str(folder / f"{z}.png"), np.dstack([section.astype(np.uint16)] * 3))
+    return folder
+
+
 def in_group(path):
     return chunked(path.with_suffix(".zarr") / "raw", "zarr").parent
 
@@ -67,10 +76,13 @@ FORMS = {
     "grey as RGBA": lambda path: sections(
         path, convert=lambda s: np.dstack([s, s, s, s * 0 + 255])
     ),
+    "16-bit grey as RGB": deep_colour,
     "three-page TIFF": tiff,
     "compressed BigTIFF": lambda path: tiff(path, bigtiff=True, compression="lzw"),
     "RGB TIFF": lambda path: tiff(path, np.stack([CLEAN] * 3, -1), photometric="rgb"),
-    "ImageJ with one header": lambda path: tiff(path, imagej=True, truncate=True),
+    "ImageJ with one header": lambda path: tiff(
+        path, imagej=True, truncate=True, metadata={"axes": "ZYX"}
+    ),
     "depth as time": lambda path: tiff(path, CLEAN[:, None], ome=True, metadata={"axes": "TZYX"}),
     "pages appended": appended,
     "big-endian 16-bit": lambda path: tiff(path, CLEAN.astype(">u2"), byteorder=">"),
@@ -100,6 +112,10 @@ def test_every_form_gives_the_same_image(form, tmp_path):
 
 
 OME_SIZES = {"axes": "ZYX", "PhysicalSizeX": 0.004, "PhysicalSizeY": 0.0055, "PhysicalSizeZ": 0.04}
+N5_SMALLER_SCALE = {
+    "pixelResolution": {"dimensions": [2, 2.75, 40], "unit": "nm"},
+    "downsamplingFactors": [2, 2, 1],
+}
 IMAGEJ_SIZES = {"axes": "ZYX", "spacing": 0.04, "unit": "um"}
 
 
@@ -113,6 +129,7 @@ IMAGEJ_SIZES = {"axes": "ZYX", "spacing": 0.04, "unit": "um"}
             lambda path: chunked(path, "n5", CLEAN.T, metadata={"resolution": [4, 5.5, 40]}),
             (0, 0, 0),
         ),
+        (lambda path: chunked(path, "n5", CLEAN.T, metadata=N5_SMALLER_SCALE), (0, 0, 0)),
         (lambda path: tiff(path, ome=True, metadata=OME_SIZES), (0, 0, 0)),
         (
             lambda path: tiff(
@@ -147,6 +164,13 @@ def gzip_chunks(folder):
         chunk.unlink()
 
 
+def two_stacks(path):
+    with tifffile.TiffWriter(path := path.with_suffix(".tif"), ome=True) as file:
+        for _ in range(2):
+            file.write(CLEAN, photometric="minisblack", metadata={"axes": "ZYX"})
+    return path
+
+
 FAULTS = [
     (lambda path: path, "does not exist"),
     (lambda path: path.mkdir() or path, "is empty"),
@@ -169,8 +193,17 @@ FAULTS = [
     (changed(tiff, cut), "cannot be read"),
     (changed(appended, cut), "cannot be read"),
     (changed(lambda path: tiff(path, compression="zlib"), cut), "cannot be read"),
-    (changed(lambda path: tiff(path, imagej=True, truncate=True), cut), "cannot be read"),
+    (
+        changed(lambda path: tiff(path, imagej=True, truncate=True, metadata={"axes": "ZYX"}), cut),
+        "cannot be read",
+    ),
     (lambda path: tiff(path, np.stack([CLEAN] * 2)), "not one z, y, x volume"),
+    (lambda path: tiff(path, imagej=True, metadata={"axes": "CYX"}), "axes CYX"),
+    (lambda path: tiff(path, photometric="miniswhite"), "shown inverted"),
+    (two_stacks, "2 separate stacks"),
+    (changed(FORMS["zarr"], lambda f: (f / "0.0.0").rename(f / "0.0.0.gz")), "gunzip"),
+    (changed(FORMS["zarr"], lambda f: (f / "0.0.0").unlink()), "no chunks"),
+    (changed(FORMS["zarr"], lambda f: (f / "link").symlink_to(f / "gone")), "cannot be read"),
     (changed(hdf5, cut), "cannot be read"),
     (changed(npy, cut), "cannot be read"),
     (changed(npy, lambda path: cut(path, 0)), "cannot be read"),
@@ -214,3 +247,34 @@ def test_labels_that_are_inexact_or_do_not_fit_are_refused(labels, message, tmp_
     frame = frame_of(open_checked(npy(tmp_path / "images")), (40, 5, 4))
     with pytest.raises(neuroloom.InputError, match=message):
         Labels(open_checked(npy(tmp_path / "labels", labels)), frame).read(frame.box)
+
+
+@pytest.mark.parametrize("driver", ["zarr", "zarr3", "n5"])
+def test_a_2d_array_is_one_section(driver, tmp_path):
+    source = open_checked(chunked(tmp_path, driver, CLEAN[0].T if driver == "n5" else CLEAN[0]))
+    assert np.array_equal(source.read(Box.of_shape(source.shape)), CLEAN[:1])
+    assert source.remarks() == []
+
+
+def test_absent_image_chunks_are_counted(tmp_path):
+    path = FORMS["precomputed"](tmp_path / "input")
+    assert open_checked(path).remarks() == []
+    next(path.glob("*/*")).unlink()
+    status = neuroloom.run(path, tmp_path / "run", aligned=True, until="align", workers=1)
+    assert "lacks 1 of its 6 chunks" in status.warnings[0]
+
+
+def test_fingerprints_tell_look_alikes_apart_but_survive_a_move(tmp_path):
+    with h5py.File(tmp_path / "v.h5", "w") as file:
+        file["v1/labels"] = file["v2/labels"] = CLEAN
+    twins = [npy(tmp_path / "a"), npy(tmp_path / "b", CLEAN[::-1])]
+    for path in twins:
+        os.utime(path, (0, 0))
+    zarr = chunked(tmp_path / "z", "zarr")
+    paths = [tmp_path / "v.h5/v1/labels", tmp_path / "v.h5/v2/labels", *twins, zarr]
+    prints = [open_checked(path).fingerprint() for path in paths]
+    assert len(set(prints)) == 5
+    moved = zarr.rename(tmp_path / "moved")
+    assert open_checked(moved).fingerprint() == prints[-1]
+    (moved / ".zattrs").write_text("{}")
+    assert open_checked(moved).fingerprint() != prints[-1]

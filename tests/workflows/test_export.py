@@ -42,6 +42,8 @@ def test_tables_keep_their_ids(run, suffix, read, tmp_path):
 
 
 def test_nothing_is_replaced_unasked(run, tmp_path):
+    with pytest.raises(neuroloom.InputError, match="own input"):
+        neuroloom.export(run, "image", run.parent / "labels.npy", overwrite=True)
     path = neuroloom.export(run, "image", tmp_path / "a.zarr")
     with pytest.raises(neuroloom.InputError, match="--overwrite"):
         neuroloom.export(run, "segmentation", path)

@@ -30,7 +30,9 @@ class StageInput(BlockStep):
 
     def depends_on(self) -> Mapping[str, Any]:
         manifest = self._run.manifest
-        geometry = manifest.model_dump(include={"voxel_size_nm", "block_size", "aligned"})
+        geometry = manifest.model_dump(
+            include={"size", "voxel_offset", "voxel_size_nm", "block_size", "aligned"}
+        )
         return {self._kind: self._input.fingerprint, **geometry}
 
     def prepare(self) -> None:

@@ -17,8 +17,9 @@ from neuroloom.core.frames import Frame
 from neuroloom.core.skeletons import Skeleton
 from neuroloom.core.steps import BlockStep, Outcome, Step
 from neuroloom.morphology.config import MorphologyConfig
+from neuroloom.morphology.joining import join_skeletons
 from neuroloom.morphology.meshes import join_meshes, mesh_block
-from neuroloom.morphology.skeletons import join_skeletons, skeletonize_block
+from neuroloom.morphology.skeletons import skeletonize_block
 from neuroloom.storage import shapes
 from neuroloom.storage.runs import CELLS, SEGMENTATION, Run
 from neuroloom.storage.tables import table_path
@@ -108,10 +109,10 @@ class JoinCells(Step):
     outputs = (shapes.MESHES, shapes.SKELETONS, CELLS, table_path("cells"))
 
     def __init__(self, run: Run, config: MorphologyConfig) -> None:
-        self._run, self._soma_radius_nm = run, config.soma_radius_nm
+        self._run, self._config = run, config
 
     def depends_on(self) -> Mapping[str, Any]:
-        return {"soma_radius_nm": self._soma_radius_nm}
+        return {"soma_radius_nm": self._config.soma_radius_nm}
 
     def prepare(self) -> None:
         shapes.create_shape_folders(self._run.files)
@@ -134,8 +135,8 @@ class JoinCells(Step):
                 graphs[piece["segment_id"]].append(shapes.decode_graph(piece["skeleton"]))
         rows = []
         for cell_id in sorted(graphs):
-            skeleton = join_skeletons(graphs[cell_id])
-            has_soma = bool(skeleton.radii_nm[0] >= self._soma_radius_nm)
+            skeleton = join_skeletons(graphs[cell_id], self._config.skeleton_margin_nm)
+            has_soma = bool(skeleton.radii_nm[0] >= self._config.soma_radius_nm)
             shapes.write_mesh(files, cell_id, join_meshes(meshes[cell_id]))
             shapes.write_skeleton(files, cell_id, skeleton)
             shapes.write_swc(files, cell_id, skeleton, has_soma)

@@ -49,7 +49,7 @@ class Driver:
                 note = f"Redoing {stage} and the stages after it: {found.reason}."
                 self._progress(Progress(stage, remaining[0].step.name, 0, 0, note=note))
             run.manifest.stages |= self._statuses(finished)
-            self._discard_stale(planned, found.finished + found.resumable, stage)
+            self.discard_after(planned[: found.finished + found.resumable], stage)
         for item in remaining:
             self._run_step(planned, item)
         run.manifest.stages |= self._statuses(planned)
@@ -58,14 +58,14 @@ class Driver:
             write_report(run)
         run.files.clear_scratch()
 
-    def _discard_stale(self, planned: Sequence[Planned], kept: int, stage: str) -> None:
+    def discard_after(self, kept: Sequence[Planned], stage: str) -> None:
         """Everything after the kept steps goes, so that no old result lies beside new ones."""
         run = self._run
         for later in STAGES[STAGES.index(stage) :]:
             run.manifest.stages[later] = StageStatus()
         run.save()
         run.files.delete(REPORT)
-        for name in set(self._ledger.steps()) - {item.step.name for item in planned[:kept]}:
+        for name in set(self._ledger.steps()) - {item.step.name for item in kept}:
             self._ledger.discard(name)
 
     def _run_step(self, planned: Sequence[Planned], item: Planned) -> None:
@@ -112,7 +112,7 @@ class Driver:
                 index = waiting.popleft()
                 task = Task(str(self._run.root), item.stage, step.name, index, item.fingerprint)
                 in_flight[self._executor.submit(task)] = index
-            for future in wait(in_flight, return_when=FIRST_COMPLETED).done:
+            for future in wait(in_flight, 0.1, FIRST_COMPLETED).done:
                 index, error = in_flight.pop(future), _error_of(future)
                 if error is None:
                     done += 1
@@ -129,8 +129,9 @@ class Driver:
                         f"{step.describe(index)}: {error}. Finished work is kept: remove the "
                         "cause and repeat the command."
                     )
-            if self._cancelled.is_set():
-                fatal = fatal or CancelledError(f"{self._run.root}: the run was cancelled.")
+            if self._cancelled.is_set() and not fatal:
+                self._run.announce_stopping()
+                fatal = CancelledError(f"{self._run.root}: the run was cancelled.")
         if fatal:
             raise fatal
 

@@ -54,6 +54,9 @@ class Ledger:
     def count_files(self, record: Record) -> int:
         return sum(map(self._files.count, record.outputs))
 
+    def count_marks(self, step: str) -> int:
+        return self._files.count(f"{_ROOT}/{step}/tasks")
+
     def discard(self, step: str) -> None:
         """Deletes a step's outputs and marks."""
         if record := self.record(step):

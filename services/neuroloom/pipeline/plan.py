@@ -59,7 +59,9 @@ def standing(ledger: Ledger, planned: Sequence[Planned]) -> Standing:
         if record.fingerprint != item.fingerprint:
             changed = [key for key, value in item.basis.items() if record.basis.get(key) != value]
             return Standing(place, reason=f"{', '.join(changed) or 'an earlier step'} changed")
-        if ledger.count_files(record) < record.files:
+        # A kill leaves tasks that finished after the last count, each with a file at least.
+        uncounted = 0 if record.done else ledger.count_marks(item.step.name) - record.tasks
+        if record.outputs and ledger.count_files(record) < record.files + uncounted:
             return Standing(place, reason=f"files are gone from {', '.join(record.outputs)}")
         if not record.done:
             return Standing(place, resumable=True)

@@ -85,7 +85,7 @@ def describe(inputs: Inputs, root: Path) -> Manifest:
     Images(images, frame).read(corner)
     if labels:
         Labels(labels, frame).read(corner)
-    warnings = []
+    warnings = images.remarks()
     if images.voxel_nm and not np.allclose(images.voxel_nm, frame.voxel_nm):
         warnings.append(
             f"{images.path} states a voxel size of {as_xyz(images.voxel_nm)} nm; "

@@ -37,9 +37,13 @@ class Runner:
         run.manifest.stages = {stage: StageStatus() for stage in STAGES}
         planned = plan(run, stages)
         with locked(root), _storing(root):
+            driver = Driver(run, self.executor, self.progress, self.cancelled)
             if run.files.exists(MANIFEST):
-                _carry_over(Run.open(root).manifest, run, stages)
-            Driver(run, self.executor, self.progress, self.cancelled).complete(planned, stages[0])
+                stored = Run.open(root).manifest
+                _carry_over(stored, run, stages)
+                if "segment" not in stages and run.manifest.labels != stored.labels:
+                    driver.discard_after(planned, "segment")
+            driver.complete(planned, stages[0])
             return status_of(run, live=True)
 
     def run_stage(self, root: Path, stage: str, settings: Settings) -> RunStatus:
@@ -68,7 +72,7 @@ def _carry_over(stored: Manifest, run: Run, stages: Sequence[str]) -> None:
     new.models = stored.models | new.models
     new.settings |= {name: kept for name, kept in stored.settings.items() if name not in stages}
     if "segment" not in stages and run.is_done("segment"):
-        new.labels = stored.labels
+        new.labels = new.labels or stored.labels
 
 
 @contextmanager

@@ -34,4 +34,5 @@ def status_of(run: Run, *, live: bool) -> RunStatus:
         if stage.state == "running" and not live:
             stage.state = "interrupted"
     report = run.root / REPORT if run.files.exists(REPORT) else None
-    return RunStatus(run.root, stages, row_counts(run), warnings_of(run), report)
+    with run.reading():
+        return RunStatus(run.root, stages, row_counts(run), warnings_of(run), report)

@@ -21,8 +21,8 @@ _SCRATCH = "work/scratch"
 def local_path(location: Location) -> Path:
     """The absolute path of a user's file or folder."""
     text = os.fspath(location).removeprefix("precomputed://").removeprefix("file://")
-    if not text.strip() or "\0" in text:
-        raise InputError(f"{text!r} is not a path. Name a file or a folder.")
+    if not text.strip() or re.search("[\0\ud800-\udfff]", text):
+        raise InputError(f"{text!r} is not a usable path. Name a file or a folder, in UTF-8.")
     if re.match(r"[a-z][a-z0-9+]+://", text):
         raise InputError(f"{text}: only local paths can be used. Copy or mount it first.")
     return Path(os.path.abspath(os.path.expanduser(text)))
@@ -39,7 +39,7 @@ def visible_files(path: Path) -> Iterator[Path]:
 
 def check_writable(path: Path, overwrite: bool) -> None:
     """Makes the folder of a file that a user asked for, before any work goes into the file."""
-    if path.exists() and not overwrite:
+    if os.path.exists(path) and not overwrite:
         raise InputError(f"{path} exists already. Choose another name, or add --overwrite.")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -33,6 +34,7 @@ CELLS = "cells"
 OWNED = (IMAGE, SUPERVOXELS, SEGMENTATION, CELLS, "tables", "work", REPORT)
 
 _LOCK = ".lock"
+_STOPPING = "work/stopping"
 
 
 class Run:
@@ -50,7 +52,7 @@ class Run:
     def open(cls, location: Location) -> Run:
         root = local_path(location)
         path = root / MANIFEST
-        if not path.is_file():
+        if not os.path.isfile(path):
             raise MissingInputError(
                 f"{root} is not a run folder: it has no {MANIFEST}. "
                 "Give the folder that was the --out of `neuroloom run`."
@@ -86,6 +88,10 @@ class Run:
                 "`neuroloom run`, which redoes deleted output; delete a damaged file first."
             ) from error
 
+    def announce_stopping(self) -> None:
+        """Asks whoever wants the lock next to wait: its holder only finishes tasks in flight."""
+        self.files.write(_STOPPING, "")
+
     def is_done(self, stage: str) -> bool:
         status = self.manifest.stages.get(stage)
         return status is not None and status.state == "done"
@@ -104,14 +110,20 @@ def not_ready(root: Path, stage: str) -> NotReadyError:
 
 def check_usable_as_run(root: Path) -> None:
     """Refuses a folder in which a run would overwrite something that is not its own."""
-    if root.exists() and not root.is_dir():
-        raise InputError(f"{root} is a file. Give a folder as --out.")
-    if (root / MANIFEST).exists():
-        return
     files = Files(root)
-    taken = [name for name in OWNED if files.exists(name)]
-    # A run that was killed while it first wrote its manifest leaves only scratch data.
-    if taken and not (taken == ["work"] and files.children("work") in ([], ["scratch"])):
+    try:
+        if root.exists() and not root.is_dir():
+            raise InputError(f"{root} is a file. Give a folder as --out.")
+        taken = [] if files.exists(MANIFEST) else [name for name in OWNED if files.exists(name)]
+    except OSError as error:
+        raise InputError(
+            f"{root} cannot be used ({error.strerror}). Choose another --out."
+        ) from error
+    # A run that was killed while it first wrote its manifest leaves its lock and scratch data.
+    is_ours = (
+        taken == ["work"] and files.exists(_LOCK) and set(files.children("work")) <= {"scratch"}
+    )
+    if taken and not is_ours:
         raise InputError(
             f"{root} is not a run folder, but holds '{taken[0]}', which a run would overwrite. "
             "Give a new or empty folder as --out."
@@ -124,8 +136,7 @@ def locked(root: Path) -> Iterator[None]:
     lock = FileLock(root / _LOCK)
     try:
         root.mkdir(parents=True, exist_ok=True)
-        # The short wait outlasts a status check, which takes the lock to see if it is free.
-        lock.acquire(timeout=0.5)
+        _acquire(lock, root / _STOPPING)
     except Timeout:
         raise RunLockedError(
             f"{root} is locked: another process is working on this run. "
@@ -139,6 +150,17 @@ def locked(root: Path) -> Iterator[None]:
         yield
     finally:
         lock.release()
+
+
+def _acquire(lock: FileLock, stopping: Path) -> None:
+    while not lock.is_locked:
+        try:
+            # The wait outlasts a status check, which takes the lock to see if it is free.
+            lock.acquire(timeout=1)
+        except Timeout:
+            if not stopping.exists():
+                raise
+    stopping.unlink(missing_ok=True)
 
 
 def is_locked(root: Path) -> bool:

@@ -12,10 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from neuroloom.core.boxes import Grid
-from neuroloom.core.errors import InputError
+from neuroloom.core.errors import InputError, first_line
 from neuroloom.core.progress import Meter, OnProgress, ignore_progress
 from neuroloom.storage.files import Location, check_writable, local_path
-from neuroloom.storage.runs import IMAGE, SEGMENTATION, SUPERVOXELS, Run
+from neuroloom.storage.runs import IMAGE, OWNED, SEGMENTATION, SUPERVOXELS, Run
 from neuroloom.storage.tables import STAGE_OF_TABLE
 from neuroloom.storage.writers import TABLE_WRITERS, VOLUME_WRITERS
 
@@ -49,30 +49,45 @@ def export(
     if suffix not in suffixes:
         raise InputError(f"{path}: {layer} cannot be written so. End it in {', '.join(suffixes)}.")
     opened.require(stages[layer])
+    _check_spares_the_run(opened, path)
     check_writable(path, overwrite)
-    with (
-        tempfile.TemporaryDirectory(dir=path.parent, prefix=".export-") as folder,
-        opened.reading(),
-    ):
-        partial = Path(folder, path.name)
-        if is_table:
-            TABLE_WRITERS[suffix](partial, opened.tables.dataset(layer).scanner().to_reader())
-        else:
-            _write_volume(opened, layer, partial, progress)
-        if path.is_dir() or (path.exists() and partial.is_dir()):
-            os.replace(path, Path(folder, "replaced"))
-        os.replace(partial, path)
+    try:
+        with tempfile.TemporaryDirectory(dir=path.parent, prefix=".export-") as folder:
+            partial = Path(folder, path.name)
+            if is_table:
+                with opened.reading():
+                    batches = opened.tables.dataset(layer).scanner().to_reader()
+                TABLE_WRITERS[suffix](partial, batches)
+            else:
+                _write_volume(opened, layer, partial, progress)
+            if path.is_dir() or (path.exists() and partial.is_dir()):
+                os.replace(path, Path(folder, "replaced"))
+            os.replace(partial, path)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"{path} could not be written ({first_line(error)}). Check the space on its disk."
+        ) from error
     return path
 
 
+def _check_spares_the_run(run: Run, path: Path) -> None:
+    inputs = [Path(used.path) for used in (run.manifest.images, run.manifest.labels) if used]
+    target = path.resolve()
+    holds_input = any(used.resolve().is_relative_to(target) for used in (*inputs, run.root))
+    if holds_input or any(target.is_relative_to(run.root.resolve() / name) for name in OWNED):
+        raise InputError(f"{path} is the run's own input or output. Choose another name.")
+
+
 def _write_volume(run: Run, layer: str, path: Path, progress: OnProgress) -> None:
-    volume, dtype = run.volume(layer), _stored_type(run, layer, path)
+    with run.reading():
+        volume, dtype = run.volume(layer), _stored_type(run, layer, path)
 
     def pieces(grid: Grid) -> Iterator[tuple[tuple[slice, ...], NDArray[Any]]]:
         meter = Meter("export", layer, len(grid), progress)
         meter.report(0)
         for done, box in enumerate(grid, start=1):
-            values = volume.read(box).astype(dtype, copy=False)
+            with run.reading():
+                values = volume.read(box).astype(dtype, copy=False)
             meter.report(done)
             yield box.slices(grid.box), values
 

@@ -63,6 +63,8 @@ class TrainingJob:
         if options.steps < 1 or options.seed < 0:
             raise InputError("--steps must be 1 or more, and --seed 0 or more.")
         source = open_checked(options.images)
+        for remark in source.remarks():
+            progress(Progress("train", kind, 0, 0, note=remark))
         self.frame = frame_of(source, parse_size(options.voxel_size, "--voxel-size"))
         self.images = Images(source, self.frame)
         self.labels = Labels(open_checked(options.labels), self.frame)
@@ -82,6 +84,11 @@ class TrainingJob:
             raise InputError(
                 "--validate overlaps the sections that are trained on, which would flatter the "
                 "scores. Give --sections that leave those out."
+            )
+        if self.held_out and not self.labels.read(self.held_out).any():
+            raise InputError(
+                f"{self.labels.source.path} is all 0 in {self.held_out}. "
+                "Give labelled sections as --validate."
             )
         if self.box.shape[0] < crop_depth or min(self.box.shape[1:]) < 32:
             raise InputError(

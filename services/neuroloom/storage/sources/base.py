@@ -46,13 +46,29 @@ class Source(ABC):
     def files(self) -> Iterable[Path]:
         return visible_files(self.path)
 
+    def check(self) -> None:  # noqa: B027
+        """Looks for faults beyond the first header, once, before any work."""
+
+    def remarks(self) -> list[str]:
+        """What a user should know if these are images. May refuse them."""
+        return []
+
     def fingerprint(self) -> str:
-        """Changes when a file is added, removed or rewritten, but not when all are moved."""
+        """Changes when a file is added, removed or rewritten, but not when its folder is moved."""
         digest = hashlib.sha256()
-        for path in self.files():
-            status = path.stat()
-            name = path.relative_to(self.path) if path.is_relative_to(self.path) else self.path.name
-            digest.update(f"{name!r} {status.st_size} {status.st_mtime_ns}\n".encode())
+        with reading(self.path):
+            files = list(self.files())
+            for path in files:
+                status = path.stat()
+                # A chunk's place in its folder, or a dataset's place in its file.
+                is_below = path.is_relative_to(self.path)
+                name = str(path.relative_to(self.path) if is_below else self.path.relative_to(path))
+                digest.update(f"{name!r} {status.st_size} {status.st_mtime_ns}\n".encode())
+            # Files from one archive can agree in all of that, so some content counts too.
+            for path in files[:: len(files) // 4 + 1]:
+                with path.open("rb") as file:
+                    file.seek(path.stat().st_size // 2)
+                    digest.update(file.read(2**16))
         return digest.hexdigest()
 
 
@@ -108,6 +124,9 @@ def geometry_from_attributes(
     units = attributes.get("units", attributes.get("unit", "nm"))
     if isinstance(pixel := attributes.get("pixelResolution"), Mapping):
         voxel_nm = in_nm(pixel.get("dimensions", ()), pixel.get("unit"))
+        # A smaller scale repeats the full scale's resolution, beside its own factors.
+        factors = attributes.get("downsamplingFactors", 1)
+        voxel_nm = voxel_nm and lengths(np.multiply(voxel_nm, factors))
     elif "element_size_um" in attributes:
         voxel_nm = in_nm(attributes["element_size_um"], "um")
     else:

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import json
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import tensorstore as ts
 from numpy.typing import NDArray
 
-from neuroloom.core.boxes import Box, triple
+from neuroloom.core.boxes import Box, Grid, triple
 from neuroloom.core.errors import InputError
 from neuroloom.core.frames import lengths
+from neuroloom.storage.files import visible_files
 from neuroloom.storage.sources.base import (
     Source,
     geometry_from_attributes,
@@ -36,7 +38,7 @@ class ChunkedVolume(Source):
     def __init__(self, path: Path) -> None:
         with reading(path):
             self.path = path if _driver(path) else path / only_array(path, _arrays(path))
-            driver = _driver(self.path)
+            driver, self._chunk_folder = _driver(self.path), self.path
             kvstore = {"driver": "file", "path": f"{self.path.resolve()}/"}
             store = ts.open({"driver": driver, "kvstore": kvstore}, read=True).result()
             order = -1 if driver in (_PRECOMPUTED, "n5") else 1
@@ -50,21 +52,40 @@ class ChunkedVolume(Source):
             index = spatial_index(self.path, store.shape)
             if driver == _PRECOMPUTED and store.shape[0] == 1:
                 index = (0, ...)
-            store = store.translate_to[0][index]
-            self._store = store[None][0:1] if store.rank == 2 else store
+            rank, store = store.rank, store.translate_to[0][index]
+            self._store = store[0:1] if len(index) > rank else store
             self.shape, self.dtype = triple(self._store.shape), store.dtype.numpy_dtype
 
     def _read_precomputed_geometry(self) -> None:
         scale = _json(self.path / "info")["scales"][0]
         self.voxel_nm = lengths(scale["resolution"][::-1])
         self.offset = triple(scale.get("voxel_offset", (0, 0, 0))[::-1])
-        chunks = self.path / scale["key"]
-        names = os.listdir(chunks) if chunks.is_dir() else []
-        if any(name.endswith((".gz", ".br", ".zstd")) for name in names):
+        self._chunk_folder = self.path / scale["key"]
+
+    def files(self) -> list[Path]:
+        hidden = [self.path / name for name in (".zarray", ".zattrs")]
+        return [*filter(Path.exists, hidden), *super().files()]
+
+    def _chunk_files(self) -> Iterator[Path]:
+        return (path for path in visible_files(self._chunk_folder) if path.name not in _MARKERS)
+
+    def check(self) -> None:
+        if any(path.suffix in (".gz", ".br", ".zstd") for path in self._chunk_files()):
             raise InputError(
-                f"{chunks} holds chunks that are compressed as files (.gz or the like), which "
+                f"{self.path} holds chunks that are compressed as files (.gz or the like), which "
                 "would read as empty. Unpack them first, as with `gunzip -r`."
             )
+
+    def remarks(self) -> list[str]:
+        stored = [path.suffix for path in self._chunk_files()]
+        if not stored:
+            raise InputError(f"{self.path} has no chunks at all. Copy the whole volume.")
+        chunk = [size or 1 for size in self._store.chunk_layout.write_chunk.shape]
+        expected = len(Grid(Box.of_shape(self.shape), triple(chunk)))
+        if ".shard" in stored or len(stored) >= expected:
+            return []
+        absent = expected - len(stored)
+        return [f"{self.path} lacks {absent} of its {expected} chunks, which read as blank."]
 
     def _named_order(self, store: ts.TensorStore, attributes: dict[str, Any], order: int) -> int:
         """-1 where the axes are named, and are the reverse of the format's usual order."""

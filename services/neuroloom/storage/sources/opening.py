@@ -49,8 +49,7 @@ def open_checked(location: Location) -> Source:
         raise InputError(f"{source.path} is empty ({as_xyz(source.shape)}). Give a volume.")
     if source.dtype.kind not in "buif":
         raise InputError(f"{source.path} holds {source.dtype}, not numbers. Save it as integers.")
-    if isinstance(source, SectionFolder):
-        source.check_sections()
+    source.check()
     source.read(Box.of_shape((1, 16, 16)).clipped(Box.of_shape(source.shape)))
     return source
 

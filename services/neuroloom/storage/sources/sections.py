@@ -9,6 +9,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
+import imagecodecs
 import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, ImageMode
@@ -36,13 +37,19 @@ class Picture(Source):
         with reading(path), Image.open(path) as image, path.open("rb") as file:
             self.shape = (1, image.height, image.width)
             self.dtype = np.dtype(ImageMode.getmode(image.mode).typestr)
+            # Pillow would keep only the high byte of 16-bit colour.
+            self._is_deep = image.format == "PNG" and file.read(25)[24] == 16
+            self.dtype = np.dtype(np.uint16) if self._is_deep else self.dtype
             file.seek(max(path.stat().st_size - 4096, 0))
             if _END_MARKS.get(image.format or "", b"") not in file.read():
                 raise unreadable(path, "the file is cut short")
 
     def _read(self, box: Box) -> NDArray[Any]:
-        with Image.open(self.path) as image:
-            pixels = np.asarray(image.convert("RGBA") if image.mode == "P" else image)
+        if self._is_deep:
+            pixels = imagecodecs.png_decode(self.path.read_bytes())
+        else:
+            with Image.open(self.path) as image:
+                pixels = np.asarray(image.convert("RGBA") if image.mode == "P" else image)
         return grey(self.path, pixels)[None][box.slices()]
 
 
@@ -62,8 +69,10 @@ class SectionFolder(Source):
     def files(self) -> list[Path]:
         return self.sections
 
-    def check_sections(self) -> None:
-        """Reads every header, so that one odd file is found before any work."""
+    def remarks(self) -> list[str]:
+        return self._first.remarks()
+
+    def check(self) -> None:
         for path in self.sections:
             self._matching(path)
 

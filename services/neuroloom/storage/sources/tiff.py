@@ -36,23 +36,35 @@ class TiffStack(Source):
             self.shape = (self._depth(file), first.imagelength, first.imagewidth)
             self.voxel_nm = _voxel_nm(file)
             self._check_length(file)
+            self._shown_otherwise = _is_shown_otherwise(first)
+
+    def remarks(self) -> list[str]:
+        if self._shown_otherwise:
+            raise InputError(
+                f"{self.path} is shown inverted or through a colour table, so its values are not "
+                "its brightness. Save it as plain grey, with dark membranes."
+            )
+        return []
 
     def _depth(self, file: tifffile.TiffFile) -> int:
-        sizes = dict(zip(file.series[0].axes, file.series[0].shape, strict=True))
-        stacked = [size for axis, size in sizes.items() if axis not in "YXS" and size > 1]
-        if (
-            len(stacked) > 1
-            or sizes.get("C", 1) > 1
-            or (
-                file.series[0].is_multifile and file.is_ome and len(file.pages) < math.prod(stacked)
-            )
-        ):
+        series = file.series[0]
+        axes = zip(series.axes, series.shape, strict=True)
+        stacked = [(axis, size) for axis, size in axes if axis not in "YXS" and size > 1]
+        depth = math.prod(size for _, size in stacked)
+        # Some writers call any stack channels; only a few planes can really be that.
+        is_channels = depth <= 4 and any(axis == "C" for axis, _ in stacked)
+        is_spread = file.is_ome and series.is_multifile and len(file.pages) < depth
+        if len(stacked) > 1 or is_channels or is_spread:
             raise InputError(
-                f"{self.path} has the axes {file.series[0].axes} {file.series[0].shape}, which are "
-                "not one z, y, x volume in one file. Save a single channel as a plain stack."
+                f"{self.path} has the axes {series.axes} {series.shape}, which are not one "
+                "z, y, x volume in one file. Save a single channel as a plain stack."
             )
         if len(file.series) == 1:
-            return math.prod(stacked)
+            return depth
+        if file.is_ome and depth > 1:
+            raise InputError(
+                f"{self.path} holds {len(file.series)} separate stacks. Save one on its own."
+            )
         for number, page in enumerate(file.pages):
             if page.shape != self._page_shape or page.dtype != file.pages.first.dtype:
                 raise InputError(
@@ -84,6 +96,15 @@ class TiffStack(Source):
         if "S" in self._page_axes:
             page = np.moveaxis(page, self._page_axes.index("S"), -1)
         return grey(self.path, page[box.slices()[1:]])
+
+
+def _is_shown_otherwise(page: tifffile.TiffPage) -> bool:
+    if page.photometric == tifffile.PHOTOMETRIC.PALETTE and page.colormap is not None:
+        return bool((np.diff(page.colormap.astype(np.int64).sum(axis=0)) < 0).any())
+    return (
+        page.photometric == tifffile.PHOTOMETRIC.MINISWHITE
+        and "PhotometricInterpretation" in page.tags
+    )
 
 
 def _voxel_nm(file: tifffile.TiffFile) -> Lengths | None:

@@ -1,0 +1,26 @@
+#!/usr/bin/env bash
+# Installs the wheel, and then the committed tree from a git URL, into a new environment outside
+# the checkout, with no compiler. Each must run the demo with no network.
+set -euo pipefail
+checkout=$(cd "$(dirname "$0")/.." && pwd)
+scratch=$(mktemp -d)
+trap 'rm -rf "$scratch"' EXIT
+
+(cd "$checkout" && .venv/bin/hatchling build --target wheel --directory "$scratch")
+cd "$scratch"
+"$checkout/.venv/bin/python" -m venv venv
+install() { CC=false CXX=false venv/bin/pip install --quiet --no-compile "$@"; }
+
+offline=(unshare --map-root-user --net)
+if ! "${offline[@]}" true 2>/dev/null; then
+  echo "This system cannot cut off a process's network, so the demo runs with it." >&2
+  offline=(env)
+fi
+demo() { "${offline[@]}" venv/bin/neuroloom demo --out "$1" && test -s "$1/report.html"; }
+
+install --only-binary :all: --constraint "$checkout/requirements.lock" neuroloom-*.whl
+demo from-wheel
+venv/bin/python -c "import neuroloom.client, neuroloom.serving.application"
+
+install --no-deps --force-reinstall "git+file://$checkout"
+demo from-git
