@@ -303,6 +303,4 @@ def _training(
 
 
 def _card(kind: Kind, response: Any) -> Card:
-    return Card(
-        kind=kind, **conversion.fields(response.card) | {"scores": dict(response.card.scores)}
-    )
+    return Card.model_validate({"kind": kind, **conversion.fields(response.card)})

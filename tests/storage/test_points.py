@@ -42,6 +42,7 @@ def test_parquet_keeps_ids_exact(tmp_path):
     [
         ("", "no columns x, y, z"),
         ("x,y,z,pre_id\n31,22,13,7.2E+17", "row 2, column pre_id"),
+        ("x,y,z\n# a comment\n#N/A,22,13", "row 3, column x"),
         ("x,y,z\n31,,13", "row 2, column y"),
         ("x_nm;y_nm;z_nm\n1,200;112;540", "row 2, column x_nm"),
         ("x,y,z\n31,22,13\n126,112,540", "1 of 2 points lie outside .* row 3"),

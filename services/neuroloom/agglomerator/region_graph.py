@@ -27,8 +27,8 @@ def region_graph(labels: NDArray[np.uint64], affinities: NDArray[np.uint8]) -> E
     and its upper faces are left to the next block. Label 0 has no edges.
     """
     local, numbering = fastremap.renumber(labels, in_place=False)
-    ids = np.zeros(max(numbering.values()) + 1, np.uint64)
-    ids[list(numbering.values())] = np.fromiter(numbering, np.uint64)
+    ids = np.zeros(int(max(numbering.values())) + 1, np.uint64)
+    ids[np.fromiter(numbering.values(), np.intp)] = np.fromiter(numbering, np.uint64)
     pairs, affinity, faces = _accumulate(local.astype(np.uint32, order="C"), affinities)
     first, second = ids[pairs >> 32], ids[pairs & 0xFFFFFFFF]
     return Edges(np.minimum(first, second), np.maximum(first, second), affinity, faces)
@@ -47,7 +47,7 @@ def _accumulate(
             for y in range(affinities.shape[2]):
                 line, before = labels[z + 1, y + 1, 1:], labels[z + dz, y + dy, dx:]
                 for x in range(affinities.shape[3]):
-                    a, b = np.int64(line[x]), np.int64(before[x])
+                    a, b = np.int64(line[x]).item(), np.int64(before[x]).item()
                     if a == b or a == 0 or b == 0:
                         continue
                     pair = min(a, b) << 32 | max(a, b)

@@ -8,5 +8,5 @@ from neuroloom.core.config import Config
 
 
 class ConnectomeConfig(Config):
-    min_synapses: int = Field(1, ge=1, le=1_000_000)
+    min_synapses: int = Field(default=1, ge=1, le=1_000_000)
     """A pair of segments with fewer synapses is left out of `connections`."""

@@ -35,4 +35,4 @@ class Rigid:
     def apply_in(self, frame: Frame, xy_nm: ArrayLike) -> NDArray[np.float64]:
         """Moves points that are given in the frame's own coordinates."""
         centre = (np.add(frame.box.start, frame.box.stop) / 2 * frame.voxel_nm)[:0:-1]
-        return self.apply(xy_nm - centre) + centre
+        return self.apply(np.asarray(xy_nm) - centre) + centre

@@ -55,7 +55,7 @@ def _misalignment(rng: np.random.Generator, depth: int) -> NDArray[np.float64]:
     """Each section's shift: mostly none, sometimes one slipped section or a step."""
     shifts = np.zeros((depth, 2))
     if rng.random() < 0.25:
-        start = rng.integers(depth)
+        start = int(rng.integers(depth))
         shifts[start : rng.choice([start + 1, depth])] = rng.normal(0, 4, 2)
     return shifts
 

@@ -69,7 +69,8 @@ def _resample(values: NDArray[Any], held: Box, wanted: Box, ratio: Lengths) -> N
     for axis in np.argsort(ratio)[::-1]:  # shrinking first keeps the intermediates small
         start, stop, origin = wanted.start[axis], wanted.stop[axis], held.start[axis]
         if ratio[axis] == 1:
-            values = values[..., start - origin : stop - origin, *[slice(None)] * (2 - axis)]
+            kept = np.moveaxis(values, axis - 3, 0)[start - origin : stop - origin]
+            values = np.moveaxis(kept, 0, axis - 3)
         else:
             centres = (np.arange(start, stop) + 0.5) * ratio[axis] - origin
             values = _window_means(values, axis - 3, centres, max(ratio[axis], 1))

@@ -65,7 +65,7 @@ class TraceBlocks(BlockStep):
             "segments", "segment_id", np.fromiter(label_of, np.uint64)
         )
         wanted = {
-            row["segment_id"]: label_of[row["segment_id"]]
+            row["segment_id"]: int(label_of[row["segment_id"]])
             for row in rows.to_pylist()
             if row["volume_nm3"] >= config.min_volume_nm3
         }

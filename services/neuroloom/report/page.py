@@ -112,9 +112,9 @@ def _neurons(run: Run, ids: list[int]) -> dict[str, Any] | None:
             {
                 "colour": pictures.colour(cell_id),
                 "vertices": base64.b64encode(
-                    (mesh.vertices_nm * 32767).astype("<i2", order="C")
+                    (mesh.vertices_nm * 32767).astype("<i2").tobytes()
                 ).decode(),
-                "faces": base64.b64encode(mesh.faces.astype("<u4", order="C")).decode(),
+                "faces": base64.b64encode(mesh.faces.astype("<u4").tobytes()).decode(),
             }
             for cell_id, mesh in meshes.items()
         ],

@@ -49,7 +49,8 @@ def _seeds(interior: NDArray[np.bool_], window: NDArray[np.uint8]) -> tuple[int,
     depth = cv2.distanceTransform(mask, cv2.DIST_L2, cv2.DIST_MASK_5)
     peaks = interior & (depth >= cv2.dilate(depth, window))
     # A thin profile beside a thick one has no peak of its own, but must not be flooded from it.
-    count, profiles = cv2.connectedComponents(mask, connectivity=4)
+    count, numbered = cv2.connectedComponents(mask, connectivity=4)
+    profiles = np.asarray(numbered, np.int32)
     unseeded = np.ones(count, bool)
     unseeded[0] = unseeded[profiles[peaks]] = False
     count, seeds = cv2.connectedComponents(

@@ -114,7 +114,7 @@ def status_from(message: common_pb2.RunStatus) -> RunStatus:
     for stage in message.stages:
         state = common_pb2.StageState.Name(stage.state).removeprefix(_STATE_PREFIX).lower()
         plain = fields(stage) | {"state": state, "warnings": list(stage.warnings)}
-        stages[stage.name] = StageStatus(**plain)
+        stages[stage.name] = StageStatus.model_validate(plain)
     counts = {name: message.counts[name] for name in COUNTED if name in message.counts}
     report = optional_path_in(message, "report_uri")
     return RunStatus(Path(message.run_uri), stages, counts, list(message.warnings), report)

@@ -33,7 +33,7 @@ class ServeExecutor:
         service = SERVICES[task.stage]
         result: Result | None = None
         try:
-            result = self._services[service].run_task.remote(task).result()  # type: ignore[union-attr]
+            result = self._services[service].run_task.remote(task).result()
             return result
         finally:
             if result is None or result.error:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import secrets
 import signal
@@ -46,7 +47,7 @@ def local_ray() -> Iterator[None]:
                 address="local",
                 include_dashboard=False,
                 object_store_memory=128 * 2**20,  # calls carry references, never voxels
-                logging_level="ERROR",
+                logging_level=logging.ERROR,
                 log_to_driver=False,
             )
             yield

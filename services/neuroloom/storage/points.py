@@ -21,6 +21,7 @@ from neuroloom.storage.sources.base import reading
 
 _IN_NM, _IN_VOXELS = ("z_nm", "y_nm", "x_nm"), ("z", "y", "x")
 _BLANK = ("", "na", "n/a", "nan", "null", "none")
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]?$)")  # but not a spreadsheet's #N/A or #DIV/0!
 
 Row = tuple[int, list[str]]
 """A row's number in the file, and its cells."""
@@ -123,7 +124,7 @@ def _split_header(path: Path, rows: list[Row]) -> tuple[list[str], list[Row]]:
     for name in (*_IN_NM, *_IN_VOXELS, "pre_id", "post_id"):
         if header.count(name) > 1:
             raise InputError(f"{path} has the column {name} twice. Remove one.")
-    body = [(n, row) for n, row in rows[place + 1 :] if any(row) and not row[0].startswith("#")]
+    body = [(n, row) for n, row in rows[place + 1 :] if any(row) and not _COMMENT.match(row[0])]
     for number, row in body:
         if any(row[len(header) :]):
             raise InputError(f"{path}, row {number} has more cells than the header. Correct it.")

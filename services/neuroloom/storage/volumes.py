@@ -9,7 +9,7 @@ import numpy as np
 import tensorstore as ts
 from numpy.typing import DTypeLike, NDArray
 
-from neuroloom.core.boxes import Box, Triple
+from neuroloom.core.boxes import Box, Triple, triple
 from neuroloom.core.frames import Frame
 from neuroloom.storage.files import Files
 
@@ -79,9 +79,9 @@ class Volume:
             "fill_missing_data_reads": False,
         }
         store = ts.open(spec, open=True).result().T
-        self._store = store[0] if store.shape[0] == 1 else store
+        self._store: Any = store[0] if store.shape[0] == 1 else store
         self.dtype: np.dtype[Any] = store.dtype.numpy_dtype
-        self.box = Box.of_shape(store.shape[1:], store.origin[1:])
+        self.box = Box.of_shape(store.shape[1:], triple(store.origin[1:]))
 
     def read(self, box: Box, every: Triple = (1, 1, 1)) -> NDArray[Any]:
         index = map(slice, box.start, box.stop, every)
@@ -92,7 +92,7 @@ class Volume:
         present = box.clipped(self.box)
         if present == box:
             return self.read(box)
-        padded = np.zeros((*self._store.shape[:-3], *box.shape), self.dtype)
+        padded: Any = np.zeros((*self._store.shape[:-3], *box.shape), self.dtype)
         if present.voxels:
             padded[..., *present.slices(box)] = self.read(present)
         return padded
@@ -102,7 +102,8 @@ class Volume:
     ) -> NDArray[Any]:
         """`box` is in the coarse voxels."""
         factors = [1] * (self._store.rank - 3) + list(factor)
-        return ts.downsample(self._store, factors, method)[..., *box.slices()].read().result()
+        coarse: Any = ts.downsample(self._store, factors, method)
+        return coarse[..., *box.slices()].read().result()
 
     def write(self, box: Box, values: NDArray[Any]) -> None:
         self._store[..., *box.slices()].write(values).result()

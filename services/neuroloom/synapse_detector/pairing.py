@@ -48,7 +48,7 @@ class _SiteVoxels:
         chosen = chosen & (labels != 0)
         components = cc3d.connected_components(labels * chosen, connectivity=26)
         where = np.nonzero(chosen)
-        points = np.column_stack(where) * voxel_nm
+        points = np.column_stack(where).astype(np.float64) * voxel_nm
         return cls(points, components[where].astype(np.int64), labels[where], values[where] / 255)
 
     def by_site(self) -> list[NDArray[np.intp]]:

@@ -103,7 +103,7 @@ def _rounded(section: NDArray[np.uint16]) -> NDArray[np.uint16]:
     cross = cv2.getStructuringElement(cv2.MORPH_CROSS, (3, 3))
     interior = (cv2.dilate(section, cross) == cv2.erode(section, cross)).view(np.uint8)
     disc = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (17, 17))
-    return section * cv2.morphologyEx(interior, cv2.MORPH_OPEN, disc)
+    return np.where(cv2.morphologyEx(interior, cv2.MORPH_OPEN, disc), section, 0)
 
 
 def _plant_synapses(

@@ -148,7 +148,7 @@ def train_synapses(
             settings={"synapses.model": model},
             progress=progress,
         )
-        within = mask and _crop(job, folder, mask, box)
+        within = _crop(job, folder, mask, box) if mask else None
         return _figures(evaluate(folder / "run", synapses=truth, annotated=within).synapses)
 
     return job.train(

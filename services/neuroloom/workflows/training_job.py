@@ -147,7 +147,7 @@ class TrainingJob:
             command=command,
             voxel_size_nm=self.frame.voxel_nm[::-1],
             widths=network.widths,
-            started_from=self._start and self._start.sha256,
+            started_from=self._start.sha256 if self._start else None,
         )
         if self.held_out:
             with self._candidate(card, network) as (model, folder):

@@ -53,7 +53,7 @@ class ChunkedVolume(Source):
             if driver == _PRECOMPUTED and store.shape[0] == 1:
                 index = (0, ...)
             rank, store = store.rank, store.translate_to[0][index]
-            self._store = store[0:1] if len(index) > rank else store
+            self._store: Any = store[0:1] if len(index) > rank else store
             self.shape, self.dtype = triple(self._store.shape), store.dtype.numpy_dtype
 
     def _read_precomputed_geometry(self) -> None:
