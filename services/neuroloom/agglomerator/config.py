@@ -8,7 +8,7 @@ from neuroloom.core.config import Config
 
 
 class AgglomerateConfig(Config):
-    threshold: float = Field(default=0.4, gt=0, le=1)
+    threshold: float = Field(default=0.5, gt=0, le=1)
     """Regions merge while the mean affinity between them is at least this. Lower merges more."""
-    min_volume_nm3: float = Field(default=1e6, ge=0)
+    min_volume_nm3: float = Field(default=4e6, ge=0)
     """A smaller segment joins the neighbour to which it has the highest mean affinity."""

@@ -10,7 +10,7 @@ from neuroloom.synthetic.neurites import Neurites, PlantedSynapse, smooth_noise
 
 Plane = NDArray[np.float32]
 
-_CYTOPLASM, _CLEFT, _MEMBRANE, _DENSITY = 172.0, 128.0, 78.0, 45.0
+_CYTOPLASM, _CLEFT, _MEMBRANE, _DENSITY = 172.0, 168.0, 80.0, 45.0
 _SYNAPSE_RADIUS_PX, _CLOUD_RADIUS_PX, _PIXELS_PER_SECTION = 26, 62, 5
 
 
