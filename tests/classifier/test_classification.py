@@ -72,7 +72,7 @@ def test_a_long_spiny_dendrite_is_excitatory_and_a_smooth_one_inhibitory(tmp_pat
     run = Run.open(out)
     sites = [(1, x, 36) for x in range(25, 390, 25)] + [(2, x, 66) for x in range(10, 390, 20)]
     rows = [
-        {"pre_id": 9, "post_id": i, "x_nm": 45 * x, "y_nm": 45 * y, "z_nm": 340}
+        {"pre_id": 9, "post_id": i, "x_nm": 45 * x, "y_nm": 45 * y, "z_nm": 340, "area_nm2": 1}
         for i, x, y in sites
     ]
     run.tables.write_rows("synapses", rows)

@@ -13,12 +13,12 @@ from neuroloom.models.unet import UNet, Unit
 
 
 class FusedUnit(nn.Module):
-    """A unit with its batch norm folded in. On a CPU its shortcut and ReLU join the kernel too."""
+    """A unit with its batch norm folded in, and perhaps its shortcut and ReLU too."""
 
-    def __init__(self, unit: Unit, backend: Backend) -> None:
+    def __init__(self, unit: Unit, one_kernel: bool) -> None:
         super().__init__()
         self.conv = fuse_conv_bn_eval(unit.conv, unit.norm)
-        self._one_kernel = backend.device == "cpu" and torch.backends.mkldnn.is_available()
+        self._one_kernel = one_kernel
 
     def forward(self, features: Tensor, shortcut: Tensor | None = None) -> Tensor:
         conv = self.conv
@@ -36,11 +36,32 @@ class FusedUnit(nn.Module):
 
 def fuse(network: UNet, backend: Backend, outputs: int) -> UNet:
     """A copy that infers the first `outputs`, on the backend's device and with channels last."""
+    portable = _folded(network, backend, outputs, one_kernel=False)
+    if backend.device != "cpu":
+        return portable
+    fast = _folded(network, backend, outputs, one_kernel=True)
+    return fast if _agree(fast, portable, backend) else portable
+
+
+def _agree(fast: UNet, portable: UNet, backend: Backend) -> bool:
+    """torch does not promise its fused kernels, so they must prove themselves on each machine."""
+    shape = (1, 1, 3, 2 * fast.stride, 2 * fast.stride)
+    probe = torch.randn(shape, generator=torch.Generator().manual_seed(0)).to(backend.dtype)
+    with torch.inference_mode():
+        expected = portable.packed(probe).float()
+        try:
+            difference = fast.packed(probe).float() - expected
+        except (RuntimeError, AttributeError):
+            return False
+    return bool(difference.norm() < 0.05 * expected.norm())
+
+
+def _folded(network: UNet, backend: Backend, outputs: int, one_kernel: bool) -> UNet:
     fused = copy.deepcopy(network).eval().requires_grad_(False)
     for values in fused.head.parameters():
         values.data = values.data[: 4 * outputs]
     for parent in list(fused.modules()):
         for name, child in parent.named_children():
             if isinstance(child, Unit):
-                setattr(parent, name, FusedUnit(child, backend))
+                setattr(parent, name, FusedUnit(child, one_kernel))
     return fused.to(backend.device, backend.dtype, memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
