@@ -93,6 +93,9 @@ def test_a_voxel_size_far_from_the_models_is_refused(model):
 
 def test_fused_kernels_that_compute_something_else_are_not_used(model, image, monkeypatch):
     crop = image[:4, :48, :48]
-    expected, real = Predictor(model, 3, FP32).probabilities(crop), torch.ops.mkldnn._convolution_pointwise
+    expected, real = (
+        Predictor(model, 3, FP32).probabilities(crop),
+        torch.ops.mkldnn._convolution_pointwise,
+    )
     monkeypatch.setattr(torch.ops.mkldnn, "_convolution_pointwise", lambda *given: 2 * real(*given))
     assert np.abs(Predictor(model, 3, FP32).probabilities(crop) - expected.astype(int)).max() <= 1

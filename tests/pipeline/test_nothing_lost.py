@@ -222,7 +222,9 @@ def test_changed_images_are_redone_but_other_images_do_not_replace_a_run(
     assert results(copied) == results(finished)
     repeat(tmp_path / "new", tmp_path / "other.npy", until="align")
     np.save(tmp_path / "other.npy", tissue.images[2:5])
-    assert "images, size changed" in repeat(tmp_path / "new", tmp_path / "other.npy", until="align")[1]
+    assert (
+        "images, size changed" in repeat(tmp_path / "new", tmp_path / "other.npy", until="align")[1]
+    )
     assert np.array_equal(volume(tmp_path / "new", "image"), tissue.images[2:5])
 
 

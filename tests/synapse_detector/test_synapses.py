@@ -44,6 +44,15 @@ def test_one_bouton_may_have_two_targets(contact):
     assert sorted(s.post_id for s in find(sites, labels)) == [7, 8]
 
 
+def test_a_long_site_takes_a_distant_second_bouton_but_not_a_split_one(contact):
+    sites, labels = contact
+    labels[:, 38:, :40] = 8
+    assert [s.pre_id for s in find(sites, labels)] == [BIG]
+    sites[1, 5:15, 20:90, 40:44] = sites[0, 5:15, 70:90, 36:40] = 230
+    labels[:, 60:, :40] = 9
+    assert sorted(s.pre_id for s in find(sites, labels)) == [9, BIG]
+
+
 def test_sites_in_one_segment_or_far_apart_or_alone_are_no_synapse(contact):
     sites, labels = contact
     assert find(sites, labels * 0 + 1) == []

@@ -35,6 +35,7 @@ class LocalExecutor:
     def __init__(self, workers: int) -> None:
         self.capacity = workers
         self._pool: loky.ProcessPoolExecutor | None = None
+        self._in_flight: list[Future[Result]] = []
 
     def submit(self, task: Task) -> Future[Result]:
         if self.capacity == 1:
@@ -43,17 +44,22 @@ class LocalExecutor:
             return future
         if self._pool is not None:
             try:
-                return self._pool.submit(execute, task)
+                return self._track(self._pool.submit(execute, task))
             except loky.BrokenProcessPool:
                 self.close()
         self._pool = loky.ProcessPoolExecutor(
             self.capacity, initializer=_follow, initargs=(os.getpid(),), env=WORKER_ENVIRONMENT
         )
-        return self._pool.submit(execute, task)
+        return self._track(self._pool.submit(execute, task))
+
+    def _track(self, future: Future[Result]) -> Future[Result]:
+        self._in_flight = [other for other in self._in_flight if not other.done()] + [future]
+        return future
 
     def close(self) -> None:
+        """Busy workers are killed, which loses only their tasks. Idle ones end in good order."""
         if self._pool is not None:
-            self._pool.shutdown(kill_workers=True)
+            self._pool.shutdown(kill_workers=not all(future.done() for future in self._in_flight))
             self._pool = None
 
 

@@ -16,7 +16,7 @@ class SynapsesConfig(Config):
     """Two sites face each other where they are no further apart than this."""
     min_volume_nm3: float = Field(default=5e5, ge=0)
     """The least volume of each site that must face the other."""
-    min_score: float = Field(default=0.6, ge=0, le=1)
+    min_score: float = Field(default=0.82, ge=0, le=1)
     """The least score: the geometric mean of the two sites' probabilities."""
     duplicate_distance_nm: float = Field(default=400.0, ge=0, le=5000)
     """Of two synapses between the same segments and closer than this, the better one is kept."""

@@ -1,12 +1,13 @@
 """From site probabilities and segments to directed synapses.
 
-As in Shapson-Coe et al. (2024), sites are connected components, split along segments. A
-postsynaptic site takes the one presynaptic site that it faces most; a presynaptic site may be
-taken by several.
+As in Shapson-Coe et al. (2024), sites are connected components, split along segments. Each
+postsynaptic site is paired with the presynaptic sites that it faces. One bouton may have several
+targets, but of the boutons at one place on a target only the one that it faces most counts.
 """
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import cc3d
@@ -81,19 +82,25 @@ def find_synapses(
             continue
         facing, nearest = _within(all_pre, post.points_nm[site], gap_nm)
         foreign = pre.segments[nearest] != post.segments[site[0]]
-        if not foreign.any():
-            continue
-        partner = np.bincount(pre.sites[nearest[foreign]]).argmax()
-        to_partner = pre.sites[nearest] == partner
-        receiving, nearest = site[facing[to_partner]], nearest[to_partner]
-        sending = np.flatnonzero(pre.sites == partner)
-        sending = sending[_within(KDTree(post.points_nm[site]), pre.points_nm[sending], gap_nm)[0]]
-        score = np.sqrt(pre.probabilities[sending].mean() * post.probabilities[receiving].mean())
-        if min(len(sending), len(receiving)) < min_voxels or score < config.min_score:
-            continue
-        cleft = (post.points_nm[receiving] + pre.points_nm[nearest]) / 2
-        ids = int(pre.segments[sending[0]]), int(post.segments[site[0]])
-        synapses.append(Synapse(*ids, _middle(cleft), float(score), _area(cleft, voxel_nm)))
+        partners, counts = np.unique(pre.sites[nearest[foreign]], return_counts=True)
+        accepted: list[Synapse] = []
+        for partner in partners[np.argsort(-counts, kind="stable")]:
+            to_partner = pre.sites[nearest] == partner
+            receiving = site[facing[to_partner]]
+            sending = np.flatnonzero(pre.sites == partner)
+            target = KDTree(post.points_nm[receiving])
+            sending = sending[_within(target, pre.points_nm[sending], gap_nm)[0]]
+            score = math.sqrt(
+                pre.probabilities[sending].mean() * post.probabilities[receiving].mean()
+            )
+            if min(len(sending), len(receiving)) < min_voxels or score < config.min_score:
+                continue
+            cleft = (post.points_nm[receiving] + pre.points_nm[nearest[to_partner]]) / 2
+            point = _middle(cleft)
+            if all(math.dist(point, s.point_nm) >= config.duplicate_distance_nm for s in accepted):
+                ids = int(pre.segments[sending[0]]), int(post.segments[site[0]])
+                accepted.append(Synapse(*ids, point, score, _area(cleft, voxel_nm)))
+        synapses += accepted
     return synapses
 
 

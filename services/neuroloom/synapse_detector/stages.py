@@ -57,7 +57,7 @@ class PairSites(BlockStep):
         self._run, self._config, self.grid = run, config, run.grid
 
     def depends_on(self) -> Mapping[str, Any]:
-        return self._config.model_dump(exclude={"model", "duplicate_distance_nm"})
+        return self._config.model_dump(exclude={"model"})
 
     def run_block(self, index: int, box: Box) -> None:
         run, frame = self._run, self._run.frame
@@ -90,9 +90,6 @@ class ListSynapses(Step):
 
     def __init__(self, run: Run, config: SynapsesConfig) -> None:
         self._run, self._distance_nm = run, config.duplicate_distance_nm
-
-    def depends_on(self) -> Mapping[str, Any]:
-        return {"duplicate_distance_nm": self._distance_nm}
 
     def run_task(self, index: int) -> Outcome:
         self._run.tables.write_query(

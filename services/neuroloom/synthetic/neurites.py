@@ -123,7 +123,7 @@ def _plant_synapses(
                 contact = np.argwhere(touched == pre_id)
                 y, x = contact[np.linalg.norm(contact - contact.mean(axis=0), axis=1).argmin()]
                 is_clear = min(y, x, height - y, width - x) > 40 and all(
-                    np.linalg.norm(np.subtract(other.voxel, (z, y, x)) * VOXEL_NM) > 500
+                    np.linalg.norm(np.subtract(other.voxel, (z, y, x)) * VOXEL_NM) > 550
                     and (
                         other.pre_id != pre_id
                         or abs(other.voxel[0] - z) > _SECTIONS_BETWEEN_SYNAPSES

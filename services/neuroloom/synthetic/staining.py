@@ -10,8 +10,10 @@ from neuroloom.synthetic.neurites import Neurites, PlantedSynapse, smooth_noise
 
 Plane = NDArray[np.float32]
 
-_CYTOPLASM, _CLEFT, _MEMBRANE, _DENSITY = 172.0, 168.0, 80.0, 45.0
-_SYNAPSE_RADIUS_PX, _CLOUD_RADIUS_PX, _PIXELS_PER_SECTION = 26, 62, 5
+_CYTOPLASM, _CLEFT, _MEMBRANE, _DENSITY = 172.0, 178.0, 92.0, 112.0
+_MITOCHONDRION = 60.0
+_SYNAPSE_RADIUS_PX, _CLOUD_RADIUS_PX = 26, 42
+_FADING_PX_PER_SECTION = 8
 
 
 def stain(rng: np.random.Generator, neurites: Neurites) -> NDArray[np.uint8]:
@@ -26,11 +28,14 @@ def stain(rng: np.random.Generator, neurites: Neurites) -> NDArray[np.uint8]:
         depth = _distance_from(section == 0)
         picture = tones[section].astype(np.float32) - 45 * tubules.clip(0, 1) * (depth > 5)
         picture += 6 * smooth_noise(rng, section.shape, (2, 2))
+        core = np.isin(section, list(neurites.dendrites)) & (depth > 30)
+        cristae = _MITOCHONDRION + 14 * smooth_noise(rng, section.shape, (1.5, 1.5))
+        picture += (cristae - picture) * _blur(core.astype(np.float32), 1)
         for synapse in neurites.synapses:
             _draw_synapse(rng, picture, section, depth, z, synapse)
         membrane = _MEMBRANE + 13 * smooth_noise(rng, section.shape, (4, 4))
         picture = np.where((depth > 0) & (depth < 2), np.minimum(picture, membrane), picture)
-        picture = _blur(picture, 0.9) + 11 * smooth_noise(rng, section.shape, (0.5, 0.5))
+        picture = _blur(picture, 0.9) + 7 * smooth_noise(rng, section.shape, (0.7, 0.7))
         image[z] = (picture * rng.normal(1, 0.03)).clip(1, 255)
     return image
 
@@ -44,22 +49,22 @@ def _draw_synapse(
     synapse: PlantedSynapse,
 ) -> None:
     """A cloud of vesicles on one side of the cleft, and a dense band on the other."""
-    away = (z - synapse.voxel[0]) * _PIXELS_PER_SECTION
+    away = (z - synapse.voxel[0]) * _FADING_PX_PER_SECTION
     if abs(away) > _CLOUD_RADIUS_PX:
         return
     y, x = np.ogrid[: len(picture), : picture.shape[1]]
     distance = np.sqrt((y - synapse.voxel[1]) ** 2 + (x - synapse.voxel[2]) ** 2 + away**2)
     pre, post = section == synapse.pre_id, section == synapse.post_id
     cloud = pre & (distance < _CLOUD_RADIUS_PX)
-    picture -= 18 * _blur(cloud.astype(np.float32), 2) * pre
-    free = (cloud & (depth > 5)).view(np.uint8)
+    picture -= 20 * (1 - distance / _CLOUD_RADIUS_PX) * cloud
+    free = (cloud & (depth > 4)).view(np.uint8)
     for row, column in rng.permutation(np.argwhere(free))[::8].tolist():
         if free[row, column]:
             cv2.circle(free, (column, row), 8, (0,), -1)
-            cv2.circle(picture, (column, row), 4, (rng.normal(95, 10),), -1)
-            cv2.circle(picture, (column, row), 2, (rng.normal(165, 10),), -1)
-    band = (distance < _SYNAPSE_RADIUS_PX) & (_distance_from(pre) < np.where(post, 9, 4)) & ~pre
-    weight = _blur(np.where(post, band, 0.6 * band).astype(np.float32), 1.3)
+            cv2.circle(picture, (column, row), 4, (rng.normal(110, 12),), -1)
+            cv2.circle(picture, (column, row), 2, (rng.normal(160, 15),), -1)
+    fading = np.where(pre, 0, (1.3 - _distance_from(pre) / 11).clip(0, 1))
+    weight = _blur((fading * (distance < _SYNAPSE_RADIUS_PX)).astype(np.float32), 1.3)
     picture += (_DENSITY - picture) * weight
 
 
