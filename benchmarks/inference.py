@@ -19,7 +19,7 @@ from neuroloom.models.networks import network_of
 from neuroloom.models.unet import Conv
 from neuroloom.storage.sources.opening import open_checked
 
-REPEATS = 3
+REPEATS = 2
 
 
 def main(images: str) -> None:

@@ -27,6 +27,7 @@ THICK = {"volume_nm3": 2e9, "cable_nm": 5000, "radius_nm": 350}
         (Segment(1, 0, **THIN), ("dendrite", "synapses")),
         (Segment(0, 0, **THIN | {"volume_nm3": 9e8}), (None, None)),
         (Segment(0, 0, **THICK), (None, None)),
+        (Segment(0, 1, **THICK), (None, None)),
         (Segment(2, 2, 1e7), (None, None)),
         (Segment(9, 0, **THICK, has_soma=True), (None, None)),
     ],

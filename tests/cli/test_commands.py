@@ -60,7 +60,9 @@ def test_bad_input_exits_with_2_and_one_line_before_any_work(
     words, message, cli, generated, tmp_path, monkeypatch
 ):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "damaged").write_bytes((SHIPPED / "synapses.safetensors").read_bytes()[:-4] + b"flaw")
+    (tmp_path / "damaged").write_bytes(
+        (SHIPPED / "synapses.safetensors").read_bytes()[:-4] + b"flaw"
+    )
     code, printed, errors = cli("run", generated / "images.npy", "--out", "run", *words)
     assert (code, printed, errors.count("\n")) == (2, "", 1)
     assert message in errors

@@ -41,9 +41,9 @@ def compartment(segment: Segment, config: ClassifyConfig) -> tuple[str | None, s
 def _calibre_vote(segment: Segment, config: ClassifyConfig) -> str | None:
     if segment.radius_nm is None or (segment.cable_nm or 0) < _MIN_CABLE_NM:
         return None
-    # Glia and myelinated axons are thick too, but receive no synapses.
+    # Glia and myelinated axons are thick too, but have no synapses.
     if segment.radius_nm > config.thick_radius_nm:
-        return "dendrite" if segment.inputs else None
+        return "dendrite" if segment.inputs or segment.outputs else None
     # Glial sheets are thin too, but hold far more volume than a tube of their thickness.
     tube_radius_nm = math.sqrt(segment.volume_nm3 / (math.pi * (segment.cable_nm or 0)))
     is_tube = tube_radius_nm < 1.75 * segment.radius_nm
