@@ -54,7 +54,7 @@ def _draw_synapse(
         return
     y, x = np.ogrid[: len(picture), : picture.shape[1]]
     distance = np.sqrt((y - synapse.voxel[1]) ** 2 + (x - synapse.voxel[2]) ** 2 + away**2)
-    pre, post = section == synapse.pre_id, section == synapse.post_id
+    pre = section == synapse.pre_id
     cloud = pre & (distance < _CLOUD_RADIUS_PX)
     picture -= 20 * (1 - distance / _CLOUD_RADIUS_PX) * cloud
     free = (cloud & (depth > 4)).view(np.uint8)
