@@ -67,10 +67,11 @@ def _scaling(fewest: int, most: int, calls_per_replica: float) -> dict[str, Any]
         "min_replicas": fewest,
         "max_replicas": most,
         "target_ongoing_requests": calls_per_replica,
-        # A replica takes seconds to start, so a short burst gets no more and the last one lingers.
-        "upscale_delay_s": 5,
+        # With a longer delay or sparser metrics, a waiting task may get no second replica under load.
+        "upscale_delay_s": 0,
+        "metrics_interval_s": 0.5,
+        "look_back_period_s": 2,
+        # A replica takes seconds to start, so the last one lingers.
         "downscale_delay_s": 60,
         "downscale_to_zero_delay_s": 600,
-        "metrics_interval_s": 2,
-        "look_back_period_s": 5,
     }
