@@ -67,7 +67,7 @@ def _scaling(fewest: int, most: int, calls_per_replica: float) -> dict[str, Any]
         "min_replicas": fewest,
         "max_replicas": most,
         "target_ongoing_requests": calls_per_replica,
-        # With a longer delay or sparser metrics, a waiting task may get no second replica under load.
+        # With a delay or sparser metrics, a waiting task may get no second replica under load.
         "upscale_delay_s": 0,
         "metrics_interval_s": 0.5,
         "look_back_period_s": 2,
