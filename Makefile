@@ -38,8 +38,8 @@ check-protos: install
 	diff -r -x __init__.py -x __pycache__ "$$fresh/neuroloom/v1" $(STUBS) || \
 	{ echo "The stubs do not match protos/. Run: make protos"; exit 1; }
 
-check-package: install
-	scripts/check_package.sh
+check-package:
+	PYTHON=$(PYTHON) scripts/check_package.sh
 
 # Pins what pyproject.toml needs at the versions in .venv. Upgrade there first.
 lock:

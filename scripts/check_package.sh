@@ -6,9 +6,9 @@ checkout=$(cd "$(dirname "$0")/.." && pwd)
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 
-(cd "$checkout" && .venv/bin/hatchling build --target wheel --directory "$scratch")
 cd "$scratch"
-"$checkout/.venv/bin/python" -m venv venv
+"${PYTHON:-python3}" -m venv venv
+venv/bin/pip wheel --quiet --no-deps "$checkout"
 install() { CC=false CXX=false venv/bin/pip install --quiet --no-compile "$@"; }
 
 offline=(unshare --map-root-user --net)
