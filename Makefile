@@ -16,7 +16,7 @@ demo: install
 	$(BIN)/neuroloom demo --out demo-run
 
 test: install
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest
 
 lint: install check-protos
 	$(BIN)/ruff check .

@@ -53,7 +53,7 @@ class Client:
         address: str = "localhost:9000",
         *,
         token: str | None = None,
-        wait_seconds: float = 120,
+        wait_seconds: float = 300,
     ) -> None:
         parts = re.fullmatch(r"([\w.-]+|\[[\da-fA-F:.]+\]):(\d{1,5})", address)
         if not parts or not 0 < int(parts[2]) < 65536:
