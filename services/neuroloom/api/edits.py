@@ -172,9 +172,9 @@ def apply_edits(run: RunFolder, *, progress: OnProgress = ignore_progress) -> re
     Only the blocks and cells that they touch are redone. The call waits while another process has
     the run.
     """
-    from neuroloom.proofreading import edits
+    from neuroloom.proofreading.catching_up import apply_logged
 
-    return edits.apply_logged(run, progress)
+    return apply_logged(run, progress)
 
 
 @operation("edit log", prints_json=True, rpc="ListEdits", opens_inputs=True)

@@ -3,22 +3,20 @@
 from __future__ import annotations
 
 import json
-import time
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 from neuroloom.core.edits import Edit, Point, Target, login_name, parse_point, parse_target
-from neuroloom.core.errors import InputError, NeuroloomError, RunLockedError
-from neuroloom.core.progress import OnProgress, Progress
-from neuroloom.locations.paths import AnyPath, Location, as_path
-from neuroloom.pipeline.jobs import read_job
+from neuroloom.core.errors import InputError, NeuroloomError
+from neuroloom.core.progress import OnProgress
+from neuroloom.locations.paths import AnyPath, Location
 from neuroloom.pipeline.local_executor import LocalExecutor
 from neuroloom.pipeline.migration.records import has_lost_base, upgraded
 from neuroloom.pipeline.runner import Runner, storing
 from neuroloom.pipeline.seal import check_base_is, log_first_edit
-from neuroloom.pipeline.status import RunStatus
+from neuroloom.proofreading.catching_up import apply_logged, once_unlocked
 from neuroloom.proofreading.editor import Editor, open_editor
 from neuroloom.store.base_segmentation import (
     BaseSegmentation,
@@ -27,13 +25,10 @@ from neuroloom.store.base_segmentation import (
     to_undo,
 )
 from neuroloom.store.edit_log import Entry
-from neuroloom.store.files import Files
 from neuroloom.store.locks import locked
 from neuroloom.store.run import Run
 
 _LONGEST_AUTHOR = 200
-
-T = TypeVar("T")
 
 
 def merge(
@@ -111,32 +106,6 @@ def read_log(run: Location) -> list[Edit]:
     ]
 
 
-def apply_logged(run: Location, progress: OnProgress) -> RunStatus:
-    """Redoes the blocks and cells that new edits touch, once no other process has the run."""
-    root = as_path(run)
-
-    def apply() -> RunStatus:
-        with closing(LocalExecutor(1)) as executor:
-            return Runner(executor, progress).apply_edits(root)
-
-    return _once_unlocked(root, apply, progress)
-
-
-def _once_unlocked(root: AnyPath, action: Callable[[], T], progress: OnProgress) -> T:
-    has_waited = False
-    while True:
-        try:
-            return action()
-        except RunLockedError:
-            # Another editor soon frees the lock. A server's run may need this very replica.
-            if (job := read_job(Files(root))) and job.is_active:
-                raise
-            note = "" if has_waited else "Waiting for another process that has the run."
-            progress(Progress("agglomerate", "apply-edits", 0, 0, note=note))
-            has_waited = True
-            time.sleep(0.5)
-
-
 def make_edit(
     run: Run,
     propose: Callable[[Editor], Entry],
@@ -149,7 +118,7 @@ def make_edit(
         raise InputError(f"--author must be one line of 1 to {_LONGEST_AUTHOR} characters.")
     run.check_log_is_whole()
     if _lacks_base(run):
-        _once_unlocked(run.root, partial(_recover_base, run.root, progress), progress)
+        once_unlocked(run.root, partial(_recover_base, run.root, progress), progress)
     digest, is_logged = BaseSegmentation.of(run).digest, False
     # If another edit has come first, this one is worked out again on top of it.
     while not is_logged:
@@ -162,7 +131,7 @@ def make_edit(
             if editor.entries:
                 is_logged = run.edits.append(entry, len(editor.entries))
             else:
-                is_logged = _once_unlocked(run.root, partial(log_first_edit, run, entry), progress)
+                is_logged = once_unlocked(run.root, partial(log_first_edit, run, entry), progress)
     try:
         if apply:
             apply_logged(run.root, progress)

@@ -17,8 +17,9 @@ from neuroloom.morphology.rules.catalogue import Test, rules_named
 from neuroloom.neurons.cuts import Suggestion
 from neuroloom.neurons.neuron import Neuron
 from neuroloom.pipeline.settings import Settings
+from neuroloom.proofreading.catching_up import apply_logged
 from neuroloom.proofreading.editor import Editor
-from neuroloom.proofreading.edits import apply_logged, make_edit
+from neuroloom.proofreading.edits import make_edit
 from neuroloom.proofreading.supervoxel_editor import SupervoxelEditor
 from neuroloom.store.edit_log import Entry, marks_in
 from neuroloom.store.neurons import read_neurons, with_mesh
