@@ -62,6 +62,20 @@ class WriteSynapseAnnotations(Step):
             (extent,) = self._run.tables.query(_EXTENT, ["synapses"]).to_pylist()
             if extent["count"]:
                 self._run.files.write(f"{_FOLDER}/info", json.dumps(_info(**extent), indent=1))
+            else:  # edits may have removed the last synapse
+                self._run.files.delete(_FOLDER)
+
+    def delete_leftovers(self) -> None:
+        """With fewer synapses, there may be fewer levels and shards."""
+        files, wanted = self._run.files, {"info"}
+        for own in _indexes(self._stored_info()) if self.task_count() else ():
+            sharding = Sharding(own["sharding"]["shard_bits"], hash=MURMUR)
+            wanted.add(own["key"])
+            names = set(map(sharding.file_name, range(len(sharding))))
+            for name in set(files.children(f"{_FOLDER}/{own['key']}")) - names:
+                files.delete(f"{_FOLDER}/{own['key']}/{name}")
+        for name in set(files.children(_FOLDER)) - wanted:
+            files.delete(f"{_FOLDER}/{name}")
 
     def _stored_info(self) -> dict[str, Any]:
         return dict(json.loads(self._run.files.read(f"{_FOLDER}/info")))

@@ -91,10 +91,14 @@ class Step(ABC):
     def touched(self, changes: Changes) -> Sequence[int] | None:
         """Returns the tasks to redo after edits, which then overwrite their old output.
 
-        None means that the whole step is redone from scratch. It is called once the earlier steps
+        None means that `prepare` and all the tasks run again. Only intermediates are deleted before
+        that, so that the other outputs can be read meanwhile. It is called once the earlier steps
         are up to date with the edits.
         """
         return None
+
+    def delete_leftovers(self) -> None:  # noqa: B027
+        """Deletes the files that edits have made needless. Runs after the last task."""
 
     def task_count(self) -> int:
         """Returns the number of tasks. It is called only once the earlier steps are done."""

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import hashlib
+import re
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -21,6 +24,7 @@ from neuroloom.morphology.annotation.annotator import (
     NeuronAnnotator,
     cut_row,
     shipped_models,
+    with_kept_rows,
 )
 from neuroloom.morphology.annotation.marks import Marks
 from neuroloom.morphology.config import NEURON_SETTINGS, MorphologyConfig
@@ -36,8 +40,9 @@ from neuroloom.neurons.anatomy import Part
 from neuroloom.neurons.neuron import Neuron, arrays, edges_of, rewired, rows_of, with_nodes
 from neuroloom.neurons.skeletons import Mesh, Skeleton
 from neuroloom.store import shapes
+from neuroloom.store.batches import batches_of
 from neuroloom.store.edit_log import EDITS
-from neuroloom.store.run import Run
+from neuroloom.store.run import CELLS, Run
 from neuroloom.store.schemas import table_path, table_paths
 from neuroloom.store.supervoxels import segments_of
 from neuroloom.store.tables import Columns, columns
@@ -81,6 +86,16 @@ def has_cell_files(run: Run) -> bool:
     """Whether each cell gets an SWC file. Cells are counted before edits, which cannot flip it."""
     counts = run.tables.read_parts("batches", None, ["cells"])["cells"].to_numpy()
     return bool(counts.sum() <= MOST_CELL_FILES)
+
+
+@dataclass(frozen=True)
+class _CellInputs:
+    ends: Columns
+    merges: Columns
+    spots: Columns
+    volume_nm3: float
+    digest: str
+    """Of these, and of the cell's shape, marks and classified nodes."""
 
 
 class AnnotateNeurons(ByBatch):
@@ -139,63 +154,100 @@ class AnnotateNeurons(ByBatch):
         if not self._run.tables.exists("grounds"):
             return None
         sources, marks = ["batches", "joined", "accepted", "grounds"], Marks(self._run).by_segment()
-        return self._run.tables.query(_CHANGED, sources, **marks)[0].to_pylist()
+        changed = self._run.tables.query(_CHANGED, sources, **marks)[0].to_pylist()
+        # A merge with a tiny segment can change a cell's volume and not its shape.
+        edited = np.array([segment for segment, _, _ in changes.sizes], np.uint64)
+        return [*changed, *batches_of(self._run, edited).tolist()]
 
     def run_task(self, index: int) -> Outcome:
         run, tables, annotator = self._run, self._run.tables, NeuronAnnotator(self._config)
         joined, sides = tables.read("joined", index), self._ends.rows_for(index)
         held = {"batches": pa.table({"batch": [index]}), "joined": joined, "ends": sides}
-        grounds = tables.query(_GROUNDS, [], **held, **Marks(run).by_segment())
+        marks = Marks(run).by_segment()
+        grounds = tables.query(_GROUNDS, [], **held, **marks)
         tables.write("grounds", grounds.slice(0, 0), index)  # in case of a kill
-        ends, merges, spots = (
-            columns(rows.sort_by([(name, "ascending") for name in rows.column_names]))
-            for rows in (
-                sides.select(_END.split(", ")),
-                self._merges.rows_for(index),
-                self._spots.rows_for(index),
-            )
-        )
-        ids = joined["cell_id"].to_numpy()
-        if writes_swc := has_cell_files(run):
-            self._drop_old_files(index, ids.tolist())
-        sizes = tables.rows_with("segments", "segment_id", ids).to_pydict()
-        volumes, batch = (
-            dict(zip(sizes["segment_id"], sizes["volume_nm3"], strict=True)),
-            BatchWriter(run, annotator, writes_swc=writes_swc),
-        )
         predictions = Predictions(run, index) if self._config.classifies_nodes else None
-        meshes, skeletons = shapes.read_meshes(run, ids), shapes.read_skeletons(run, ids)
-        for cell_id in ids.tolist():
+        cells = self._inputs(index, joined, sides, marks, predictions)
+        kept = self._keep_unchanged(index, cells)
+        batch = BatchWriter(run, annotator, writes_swc=has_cell_files(run))
+        changed = [cell_id for cell_id in cells if cell_id not in kept]
+        meshes, skeletons = shapes.read_meshes(run, changed), shapes.read_skeletons(run, changed)
+        for cell_id in changed:
             traced = self._traced(cell_id, meshes.pop(cell_id), skeletons.pop(cell_id))
-            neuron = predictions.annotated(traced) if predictions else traced
-            own = [
-                rows_of(rows, rows["cell_id"] == neuron.cell_id) for rows in (ends, merges, spots)
-            ]
-            neuron = annotator.labeller.coarse(
-                self._decomposed(neuron, annotator, *own), volumes[neuron.cell_id]
-            )
+            neuron, cell = predictions.annotated(traced) if predictions else traced, cells[cell_id]
+            neuron = self._decomposed(neuron, annotator, cell.ends, cell.merges, cell.spots)
+            neuron = annotator.labeller.coarse(neuron, cell.volume_nm3)
             cuts = [("several_somata", cut) for cut in several_somata(neuron, annotator.preset)]
             cuts = cuts or annotator.cuts(neuron)
             if self._config.proofread == "off":
                 cuts = []
             batch.rows["doubts"] += [cut_row(neuron, rule, cut) for rule, cut in cuts]
             batch.add(annotator.finished(neuron), str(neuron.cell_id))
-            batch.rows["described_cells"][-1]["volume_nm3"] = volumes[neuron.cell_id]
-        batch.write(index)
+            batch.rows["described_cells"][-1]["volume_nm3"] = cell.volume_nm3
+        batch.write(index, kept)
         if predictions:
-            tables.write_rows("subcompartments", predictions.rows, index)
+            rows = with_kept_rows(run, "subcompartments", index, predictions.rows, kept)
+            tables.write_rows("subcompartments", rows, index)
+        self._write_digests(index, {cell_id: cell.digest for cell_id, cell in cells.items()})
         tables.write("grounds", pa.table(grounds), index)
         return Outcome()
 
-    def _drop_old_files(self, index: int, ids: list[int]) -> None:
-        """Deletes the files of the cells that have left the batch, and lists the present cells.
+    def _inputs(
+        self,
+        index: int,
+        joined: pa.Table,
+        sides: pa.Table,
+        marks: Mapping[str, list[int]],
+        predictions: Predictions | None,
+    ) -> dict[int, _CellInputs]:
+        """Returns what each cell of the batch is made from, in the order of their ids."""
+        tables = [
+            columns(rows.sort_by([(name, "ascending") for name in rows.column_names]))
+            for rows in (
+                sides.select(_END.split(", ")),
+                self._merges.rows_for(index),
+                self._spots.rows_for(index),
+            )
+        ]
+        sizes = self._run.tables.rows_with("segments", "segment_id", joined["cell_id"].to_numpy())
+        volumes = {row["segment_id"]: row["volume_nm3"] for row in sizes.to_pylist()}
+        marks_of = defaultdict(list)
+        for cell_id, mark in zip(marks["marked"], marks["marks"], strict=True):
+            marks_of[cell_id].append(mark)
+        found = {}
+        for shape in joined.to_pylist():
+            cell_id = shape["cell_id"]
+            ends, merges, spots = (rows_of(rows, rows["cell_id"] == cell_id) for rows in tables)
+            predicted = predictions and predictions.inputs_of(cell_id)
+            scalars = (shape, volumes[cell_id], marks_of[cell_id], predicted)
+            digest = hashlib.sha256(repr(scalars).encode())
+            for values in (*ends.values(), *merges.values(), *spots.values()):
+                digest.update(len(values).to_bytes(8, "little") + values.tobytes())
+            found[cell_id] = _CellInputs(ends, merges, spots, volumes[cell_id], digest.hexdigest())
+        return found
 
-        They are listed before their files are written, so that a killed task leaves no stray file.
+    def _keep_unchanged(self, index: int, cells: Mapping[int, _CellInputs]) -> set[int]:
+        """Returns the cells whose stored rows were made from the same inputs.
+
+        The others lose their digests before anything is written, so that a retry after a kill
+        redoes them.
         """
-        tables = self._run.tables
-        for gone in tables.rows_of_part("described", index, "cell_id").keys() - {*ids}:
-            shapes.delete_cell_files(self._run.files, gone)
-        tables.write("described", {"cell_id": pa.array(ids, pa.uint64())}, index)
+        stored = self._run.tables.rows_of_part("described", index, "cell_id")
+        kept = {i for i, cell in cells.items() if stored.get(i, {}).get("digest") == cell.digest}
+        self._write_digests(index, {cell_id: cells[cell_id].digest for cell_id in sorted(kept)})
+        return kept
+
+    def _write_digests(self, index: int, digests: Mapping[int, str]) -> None:
+        ids, values = pa.array(digests, pa.uint64()), pa.array(digests.values(), pa.string())
+        self._run.tables.write("described", {"cell_id": ids, "digest": values}, index)
+
+    def delete_leftovers(self) -> None:
+        if has_cell_files(self._run):
+            ids = self._run.tables.read_parts("joined", None, ["cell_id"])["cell_id"].to_pylist()
+            present = {f"{cell_id}.swc" for cell_id in ids}
+            for name in self._run.files.children(CELLS):
+                if re.fullmatch(r"\d+\.swc", name) and name not in present:
+                    self._run.files.delete(f"{CELLS}/{name}")
 
     def _traced(self, cell_id: int, mesh: Mesh, skeleton: Skeleton) -> Neuron:
         points, radii = skeleton.points_nm, skeleton.radii_nm

@@ -99,7 +99,12 @@ class Backlog:
         discarded = self.to_discard()
         for node in self._copies:
             record = self._records[node.name]
-            if node.name in discarded or (node.follows_edits and record.edits != edits):
+            is_behind = node.follows_edits and record.edits != edits
+            # A draft would replace the fuller table for a while, and readers would lose columns.
+            is_needed = record.stage not in plan.stages or any(
+                node in other.sources for other in plan.planned
+            )
+            if node.name in discarded or (is_behind and is_needed):
                 self.repeated.add(node)
         for reader in reversed(self.due):
             for source in reader.sources:

@@ -10,7 +10,7 @@ from neuroloom.core.errors import InputError, OtherPrecisionError, TaskFailedErr
 from neuroloom.core.progress import OnProgress, Progress
 from neuroloom.pipeline.backlog import Backlog
 from neuroloom.pipeline.dispatch import Dispatcher
-from neuroloom.pipeline.edit_invalidation import reopen_for_edits
+from neuroloom.pipeline.edit_invalidation import reopen_for_edits, restart_in_place
 from neuroloom.pipeline.eta import with_run_figures
 from neuroloom.pipeline.graph import Node, readers_of
 from neuroloom.pipeline.kept_models import keep_models
@@ -19,7 +19,9 @@ from neuroloom.pipeline.plan import Plan
 from neuroloom.pipeline.stage_status import note_precision, status_of_stage
 from neuroloom.pipeline.stages import STAGES
 from neuroloom.pipeline.tasks import Executor
-from neuroloom.store.manifest import StageStatus
+from neuroloom.report.lag import mark_report_behind
+from neuroloom.store.edit_log import count_until
+from neuroloom.store.manifest import Behind, StageStatus
 from neuroloom.store.run import REPORT, Run, is_intermediate, not_ready
 
 
@@ -50,10 +52,15 @@ class Driver:
         """
         run = self._run
         self.run_steps(records, first_stage, voided)
-        if self._plan.uncorrected() or not run.files.exists(REPORT):
+        if behind := run.manifest.behind:
+            behind.stages = [stage for stage in behind.stages if not run.is_done(stage)]
+            run.manifest.behind = behind if behind.stages else None
+        if behind or self._plan.uncorrected() or not run.files.exists(REPORT):
             from neuroloom.report.page import write_report  # a repeated run need not import it
 
             write_report(run)
+        if behind:  # only now, so that a kill does not leave the old report for good
+            run.save()
         run.files.clear_scratch()
 
     def run_steps(
@@ -76,7 +83,9 @@ class Driver:
             node = self._due[0]
             record = self._records.get(node.name)
             starts_anew = node in backlog.stale or node in backlog.repeated
-            if starts_anew or record is None or record.stage != node.stage:
+            if self._is_replaced_in_place(node, backlog):
+                self._begin_in_place(node)
+            elif starts_anew or record is None or record.stage != node.stage:
                 self._begin(node)
             elif node in backlog.outdated:
                 reopen_for_edits(run, self._ledger, node.step, record)
@@ -103,9 +112,10 @@ class Driver:
         """Deletes all invalid results before any is redone, so that old and new never mix."""
         run, plan, discarded = self._run, self._plan, backlog.to_discard()
         stages = run.manifest.stages
+        voided = {self._records[name].stage for name in discarded if self._records[name].sources}
+        self._note_behind(backlog, edits, voided)
         if edits != run.manifest.edits:
             run.mark_outdated()
-        voided = {self._records[name].stage for name in discarded if self._records[name].sources}
         for stage in stages.keys() & (voided | {node.stage for node in backlog.stale}):
             if stages[stage].state != "outdated" or stage not in plan.stages:
                 stages[stage] = StageStatus()
@@ -117,12 +127,52 @@ class Driver:
         keep_models(run)
         if self._due or discarded:
             run.save()
-            run.files.delete(REPORT)
+            if run.manifest.behind:
+                mark_report_behind(run)
+            else:
+                run.files.delete(REPORT)
         # Readers go first. A kill must not leave one that seems to fit its source's next result.
         order = {node.name: place for place, node in enumerate(plan.graph)}
         for name in sorted(discarded, key=lambda name: -order.get(name, len(order))):
             self._ledger.discard(name)
             del self._records[name]
+
+    def _note_behind(self, backlog: Backlog, edits: str, voided: Collection[str]) -> None:
+        """Notes which stages only have to follow new edits, and so keep their outputs."""
+        run, manifest = self._run, self._run.manifest
+        if edits == manifest.edits and not manifest.behind:
+            return
+        names = list(manifest.stages)
+        stages = list(filter(run.is_stored, names[names.index(run.edited_stage) :]))
+        # Outputs are deleted if their settings have changed, or if their edits were given up.
+        deleted = {*voided, *(node.stage for node in backlog.stale)}
+        entries = run.edits.entries()
+        for token in {manifest.edits, *(self._records[n.name].edits for n in backlog.outdated)}:
+            if count_until(entries, token) is None:
+                deleted.update(stages)
+        stages = [stage for stage in stages if stage not in deleted]
+        manifest.behind = Behind(since=manifest.settled_edits, stages=stages) if stages else None
+
+    def _is_replaced_in_place(self, node: Node, backlog: Backlog) -> bool:
+        """Whether a step starts again only because its intermediates are gone."""
+        record = self._records.get(node.name)
+        is_own = record is not None and record.stage == node.stage
+        return is_own and node in backlog.repeated and self._is_catching_up(node)
+
+    def _is_catching_up(self, node: Node) -> bool:
+        behind = self._run.manifest.behind
+        return behind is not None and node.stage in behind.stages and node.follows_edits
+
+    def _begin_in_place(self, node: Node) -> None:
+        record = self._records[node.name]
+        record.reopened |= record.done
+        # If this is killed, the intermediates still show as lost, and the step starts again.
+        record.files |= dict.fromkeys(filter(is_intermediate, record.outputs), 2**62)
+        record.done = record.is_released = False
+        self._ledger.save(node.name, record)
+        restart_in_place(self._ledger, node.step, record)
+        record.edits = self._run.manifest.edits
+        self._ledger.save(node.name, record)
 
     def _begin(self, node: Node) -> None:
         """Starts a step from its first task."""
@@ -142,7 +192,7 @@ class Driver:
             record.files = dict.fromkeys(record.outputs, 2**62)
         self._ledger.save(node.name, record)
         self._ledger.unmark_all(node.name)
-        if not (node in self._plan.sealed or is_republished):
+        if not (node in self._plan.sealed or is_republished or self._is_catching_up(node)):
             self._ledger.delete_outputs(record.outputs)
         node.step.prepare()
         record.fingerprint, record.reopened = self._plan.fingerprints[node], False
@@ -168,6 +218,8 @@ class Driver:
         started, ending = time.monotonic(), {"state": "interrupted"}
         try:
             self._dispatcher.run_tasks(node, record.fingerprint, progress)
+            if record.reopened:
+                node.step.delete_leftovers()
             record.done, ending = True, {}
             self._due.remove(node)
         except (InputError, TaskFailedError) as error:

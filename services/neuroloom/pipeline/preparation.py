@@ -160,7 +160,7 @@ def _carry_over(stored: Manifest, new: Manifest, stages: Sequence[str]) -> None:
     new.stages = {
         name: stored.stages.get(name, own).model_copy() for name, own in new.stages.items()
     }
-    for name in ("edits", "precision", "device", "umap_digest"):
+    for name in ("edits", "behind", "precision", "device", "umap_digest"):
         setattr(new, name, getattr(stored, name))
     new.digests, new.model_files = dict(stored.digests), dict(stored.model_files)
     if _has_results(stored):  # a run keeps its segmenter, and an earlier version's its steps

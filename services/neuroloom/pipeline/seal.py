@@ -75,7 +75,7 @@ def log_first_edit(run: Run, entry: Entry) -> bool:
         if run.edits.last_token():
             return False
         if run.manifest.edits:  # the outputs reflect edits that were given up
-            run.manifest.edits = ""
+            run.manifest.edits, run.manifest.behind = "", None
             run.mark_outdated()
             run.save()
         if run.manifest.format_version > 1:  # an earlier format is sealed when it is migrated

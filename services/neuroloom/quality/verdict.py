@@ -113,7 +113,7 @@ _FINEST_USUAL_NM = 2
 
 def quality_of(run: Run) -> Quality | None:
     """None until the segments are there, and for a run that does not make its own."""
-    if not run.is_done("agglomerate") or not run.files.exists(QUALITY):
+    if not run.is_stored("agglomerate") or not run.files.exists(QUALITY):
         return None
     stored = json.loads(run.files.read(QUALITY))
     signs = {name: value for name, value in sorted(stored.items()) if value is not None}

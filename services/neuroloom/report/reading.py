@@ -111,5 +111,5 @@ class Reader:
 
 @contextmanager
 def reader_of(run: Run) -> Iterator[Reader]:
-    with run.tables.connect(tables := list(filter(run.has, _TABLES))) as database:
+    with run.tables.connect(tables := list(filter(run.has_finished, _TABLES))) as database:
         yield Reader(run, database, tables)

@@ -24,6 +24,7 @@ def summary_facts(reader: Reader) -> Facts:
         "warnings": warnings[:_MOST_WARNINGS],
         "further_warnings": len(warnings[_MOST_WARNINGS:]),
         "unfinished": [stage for stage in run.manifest.stages if not run.is_done(stage)],
+        "edit_id": max((entry.edit_id for entry in run.applied_edits()), default=None),
         "is_edited": bool(reader.rows(_MADE_EDITS, "edits")),
     }
 

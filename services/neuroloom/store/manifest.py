@@ -43,6 +43,14 @@ class StageStatus(BaseModel):
     error: str | None = None
 
 
+class Behind(BaseModel):
+    """The stages that are catching up with edits. Their outputs stay whole and can be read."""
+
+    since: str
+    """The token of the last edit that all their outputs reflect."""
+    stages: list[str]
+
+
 class Manifest(BaseModel, validate_by_name=True, serialize_by_alias=True):
     model_config = ConfigDict(extra="allow")
 
@@ -90,8 +98,14 @@ class Manifest(BaseModel, validate_by_name=True, serialize_by_alias=True):
     """Warnings about settings that have no effect."""
     edits: str = ""
     """The token of the last edit that the output follows, or is being brought to."""
+    behind: Behind | None = None
     stages: dict[str, StageStatus] = {}
     digests: dict[str, str] = {}
     """For each stage, a digest of the inputs, settings and edits that its results come from."""
     umap_digest: str | None = None
     """The classify stage's digest when `umap` was made."""
+
+    @property
+    def settled_edits(self) -> str:
+        """The token of the last edit that all stored outputs reflect."""
+        return self.behind.since if self.behind else self.edits

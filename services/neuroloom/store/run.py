@@ -193,11 +193,20 @@ class Run:
         status = self.manifest.stages.get(stage)
         return status is not None and status.state == "done"
 
+    def is_stored(self, stage: str) -> bool:
+        """Whether a stage's outputs can be read: it is done, or only catching up with edits."""
+        behind = self.manifest.behind
+        return self.is_done(stage) or (behind is not None and stage in behind.stages)
+
     def has(self, table: str) -> bool:
-        """Whether a table that users read is there, and whole."""
+        """Whether a table that users read is there, and whole. It may be behind the edits."""
         if table == "umap" and self.has_outdated_umap():
             return False
-        return self.is_done(self.stage_of(table)) and self.tables.exists(table)
+        return self.is_stored(self.stage_of(table)) and self.tables.exists(table)
+
+    def has_finished(self, table: str) -> bool:
+        """Whether the run has a table, and has brought it to the edit in `manifest.edits`."""
+        return self.is_done(self.stage_of(table)) and self.has(table)
 
     def has_outdated_umap(self) -> bool:
         is_current = self.manifest.umap_digest == self.manifest.digests.get("classify")
@@ -227,16 +236,33 @@ class Run:
         """Raises unless the stage is done, and up to date with the edits."""
         if self.manifest.imported and stage not in self.manifest.stages:
             raise InputError(f"{self.root} did not start from images, and has no {stage} stage.")
-        if not self.is_done(stage):
+        if not self.is_stored(stage):
             raise not_ready(self.root, stage)
-        if stage not in ("align", "segment") and self.has_new_edits():
+        if not self.is_done(stage) or (
+            stage not in ("align", "segment") and self._is_edited_since()
+        ):
             raise NotReadyError(self.about_new_edits())
 
     def applied_edits(self) -> list[Entry]:
         return self.edits.entries(self.manifest.edits)
 
     def has_new_edits(self) -> bool:
-        return self.is_done(self.edited_stage) and self.edits.last_token() != self.manifest.edits
+        """Whether some stored output does not reflect the whole log."""
+        return self.manifest.behind is not None or self._is_edited_since()
+
+    def _is_edited_since(self) -> bool:
+        return self.is_stored(self.edited_stage) and self.edits.last_token() != self.manifest.edits
+
+    def settled_edit_id(self) -> int:
+        """Returns the id of the last manual edit that all stored outputs reflect, or 0."""
+        entries = self.edits.entries()
+        count = count_until(entries, self.manifest.settled_edits)
+        return entries[count - 1].edit_id if count else 0
+
+    def edits_behind(self) -> int:
+        """Counts the logged edits that some stored output does not reflect yet."""
+        entries = self.edits.entries()
+        return len(entries) - (count_until(entries, self.manifest.settled_edits) or 0)
 
     def check_unedited_since_opened(self) -> None:
         """Raises if the log has changed, since a reader without the lock may have mixed states."""
@@ -245,8 +271,16 @@ class Run:
 
     def about_new_edits(self) -> str:
         return self.about_lost_edits() or (
-            f"{self.root} has edits that are not applied yet. Run `neuroloom edit RUN apply`."
+            f"{self.root} has edits that are not applied yet: its stored outputs are "
+            f"{self.lag()}. An open viewer applies them, and so does `neuroloom edit RUN apply`."
         )
+
+    def lag(self) -> str:
+        """Says by how much the stored outputs are behind, as in `2 edits behind`."""
+        count = self.edits_behind()
+        if count == 0:  # the log was given up
+            return "behind the log"
+        return "1 edit behind" if count == 1 else f"{count:,} edits behind"
 
     def about_lost_edits(self) -> str | None:
         """Returns a message if the log lacks an edit that the outputs reflect.

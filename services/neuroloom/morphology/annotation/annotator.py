@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -132,13 +132,25 @@ class BatchWriter:
         if self._writes_swc:
             self._run.files.update(f"{CELLS}/{neuron.cell_id}.swc", swc_text(neuron).encode())
 
-    def write(self, index: int) -> None:
+    def write(self, index: int, kept: Collection[int] = ()) -> None:
+        """The `kept` cells were not added, and their rows are taken from the stored parts."""
         for name in _TABLES:
+            rows = with_kept_rows(self._run, name, index, self.rows[name], kept)
             if name not in _OWN_SCHEMAS:
-                self._run.tables.write_rows(name, self.rows[name], index)
+                self._run.tables.write_rows(name, rows, index)
             else:
-                table = pa.Table.from_pylist(self.rows[name], _OWN_SCHEMAS[name])
+                table = pa.Table.from_pylist(rows, _OWN_SCHEMAS[name])
                 self._run.tables.write(name, table, index)
+
+
+def with_kept_rows(
+    run: Run, table: str, part: int, rows: list[Row], kept: Collection[int]
+) -> list[Row]:
+    """Adds the stored rows of the `kept` cells to new rows. Both are in the order of the cells."""
+    if not kept:
+        return rows
+    stored = [row for row in run.tables.read(table, part).to_pylist() if row["cell_id"] in kept]
+    return sorted(stored + rows, key=lambda row: row["cell_id"])
 
 
 def _known(row: Row) -> Row:

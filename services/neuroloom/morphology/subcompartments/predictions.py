@@ -64,6 +64,10 @@ class Predictions:
         self._knows_myelin = bool(run.tables.read("myelin_seen")[0][0].as_py())
         self.rows: list[dict[str, Any]] = []
 
+    def inputs_of(self, cell_id: int) -> tuple[list[dict[str, Any]], bool]:
+        """Returns all that decides what `annotated` does with a cell."""
+        return self._of_cell.get(cell_id, []), self._knows_myelin
+
     def annotated(self, neuron: Neuron) -> Neuron:
         """Adds the predictions to a neuron. Only sampled nodes get a class, so each votes once."""
         if not (rows := self._of_cell.get(neuron.cell_id)):

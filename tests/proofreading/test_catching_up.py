@@ -1,0 +1,147 @@
+import os
+import subprocess
+import sys
+import time
+
+import pyarrow.parquet as pq
+import pytest
+
+import neuroloom
+from neuroloom.proofreading import catching_up
+from neuroloom.proofreading.catching_up import CatchUp
+from neuroloom.store.files import Files
+from neuroloom.store.locks import is_locked, locked
+from neuroloom.store.run import Run
+from tests.support import results, table
+
+READ = ("segments", "synapses", "cells", "connections", "suggestions", "edits")
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 300
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def stop_at(step):
+    def stop(progress):
+        if progress.step == step:
+            raise KeyboardInterrupt
+
+    return stop
+
+
+@pytest.mark.parametrize("keeps_work", [True, False])
+def test_every_output_can_be_read_while_edits_are_applied(keeps_work, copied, monkeypatch):
+    def columns_with_values(name):
+        rows = pq.read_table(copied / f"tables/{name}.parquet")
+        return {n for n in rows.column_names if rows[n].null_count < len(rows)}
+
+    def check(progress):
+        run, steps[progress.step] = Run.open(copied), True
+        assert all(map(run.has, READ))
+        assert (run.edits_behind(), run.manifest.settled_edits) == (1, "")
+        assert "This report is 1 edit behind" in (copied / "report.html").read_text()
+        assert all(columns_with_values(name) == before[name] for name in before)
+
+    def noting(files, name):
+        if files.exists(name) and not name.startswith(("work/", "ledger/")):
+            deleted.append(name)
+        delete(files, name)
+
+    before = {name: columns_with_values(name) for name in ("synapses", "cells")}
+    edit = neuroloom.merge_segments(copied, 1, 2, apply=False)
+    if not keeps_work:
+        Files(copied).delete("work")
+    steps, deleted, delete = {}, [], Files.delete
+    monkeypatch.setattr(Files, "delete", noting)
+    neuroloom.apply_edits(copied, progress=check)
+    assert {"segments", "neurons", "synapses", "analyses"} <= steps.keys()
+    assert deleted == ["cells/2.swc"]
+    run = Run.open(copied)
+    assert (run.edits_behind(), run.settled_edit_id()) == (0, edit.edit_id)
+    assert run.manifest.settled_edits == run.manifest.edits
+    page = (copied / "report.html").read_text()
+    assert "edit behind" not in page
+    assert f"after edit {edit.edit_id}" in page
+
+
+def test_an_interrupted_apply_says_how_far_behind_it_is(copied):
+    neuroloom.merge_segments(copied, 1, 2, apply=False)
+    with pytest.raises(KeyboardInterrupt):
+        neuroloom.merge_segments(copied, 3, 4, progress=stop_at("neurons"))
+    neuroloom.merge_segments(copied, 5, 6, apply=False)
+    status = neuroloom.status(copied)
+    assert any("3 edits behind" in warning for warning in status.warnings)
+    assert status.counts.keys() == {"segments", "synapses", "cells", "connections"}
+    with pytest.raises(neuroloom.InputError, match="not applied"):
+        Run.open(copied).require("classify")
+
+
+def test_a_kill_before_the_report_does_not_leave_the_old_one(copied, monkeypatch):
+    def kill(run):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("neuroloom.report.page.write_report", kill)
+        neuroloom.merge_segments(copied, 1, 2)
+    assert Run.open(copied).edits_behind() == 1
+    neuroloom.apply_edits(copied)
+    assert "edit behind" not in (copied / "report.html").read_text()
+
+
+def test_edits_that_are_logged_during_an_apply_wait_for_the_next(copied, finished):
+    def edit(progress):
+        if progress.step == "segment-sums" and not made:
+            made.append(neuroloom.merge_segments(copied, 3, 4, apply=False))
+
+    made = []
+    neuroloom.merge_segments(copied, 1, 2, progress=edit)
+    assert Run.open(copied).edits_behind() == 1
+    for name, column in (("segments", "segment_id"), ("cells", "cell_id")):
+        assert set(table(finished, name)[column]) - set(table(copied, name)[column]) == {2}
+    assert "1 edit behind" in (copied / "report.html").read_text()
+    neuroloom.apply_edits(copied)
+    assert not (copied / "cells/4.swc").exists()
+
+
+def test_two_owners_apply_many_edits_at_once_and_take_over_after_a_kill(copied, monkeypatch):
+    monkeypatch.setattr(catching_up, "PAUSE_SECONDS", 0.2)
+    for segment in (2, 3, 4):
+        neuroloom.merge_segments(copied, 1, segment, apply=False)
+    first, second = CatchUp(copied), CatchUp(copied)
+    first.request()
+    wait_until(lambda: Run.open(copied).manifest.behind)
+    assert Run.open(copied).manifest.edits == Run.open(copied).edits.last_token()
+    assert os.getpriority(os.PRIO_PROCESS, first._process.pid) == 19
+    second.request()
+    neuroloom.merge_segments(copied, 1, 5, apply=False)
+    first.close()
+    wait_until(lambda: not second.status[0])
+    assert (first.status[0], second.status) == (False, (False, None))
+    assert Run.open(copied).edits_behind() == 0
+    assert not {2, 3, 4, 5} & set(table(copied, "cells").cell_id)
+
+
+def test_catching_up_waits_for_the_lock_and_tells_of_an_error(copied, monkeypatch):
+    monkeypatch.setattr(catching_up, "PAUSE_SECONDS", 0)
+    neuroloom.merge_segments(copied, 1, 2, apply=False)
+    Files(copied).delete("supervoxels")
+    catch_up, before = CatchUp(copied), results(copied)
+    with locked(copied):
+        catch_up.request()
+        assert catch_up.status == (True, None)
+    wait_until(lambda: not catch_up.status[0])
+    assert "supervoxels" in catch_up.status[1]
+    assert results(copied) == before
+
+
+def test_the_background_process_ends_with_its_owner(copied):
+    neuroloom.merge_segments(copied, 1, 2, apply=False)
+    script = f"import {catching_up.__name__} as c; c.CatchUp({str(copied)!r}).request(); input()"
+    with subprocess.Popen([sys.executable, "-c", script], stdin=subprocess.PIPE) as owner:
+        wait_until(lambda: Run.open(copied).manifest.behind)
+        owner.kill()
+    wait_until(lambda: not is_locked(copied))
+    assert Run.open(copied).edits_behind() == 1
