@@ -3,7 +3,6 @@ import subprocess
 import sys
 import time
 
-import pyarrow.parquet as pq
 import pytest
 
 import neuroloom
@@ -34,23 +33,22 @@ def stop_at(step):
 
 @pytest.mark.parametrize("keeps_work", [True, False])
 def test_every_output_can_be_read_while_edits_are_applied(keeps_work, copied, monkeypatch):
-    def columns_with_values(name):
-        rows = pq.read_table(copied / f"tables/{name}.parquet")
-        return {n for n in rows.column_names if rows[n].null_count < len(rows)}
+    def published():
+        return {(name, str(table(copied, name).to_dict())) for name in ("synapses", "cells")}
 
     def check(progress):
         run, steps[progress.step] = Run.open(copied), True
         assert all(map(run.has, READ))
         assert (run.edits_behind(), run.manifest.settled_edits) == (1, "")
         assert "This report is 1 edit behind" in (copied / "report.html").read_text()
-        assert all(columns_with_values(name) == before[name] for name in before)
+        seen.update(published())
 
     def noting(files, name):
         if files.exists(name) and not name.startswith(("work/", "ledger/")):
             deleted.append(name)
         delete(files, name)
 
-    before = {name: columns_with_values(name) for name in ("synapses", "cells")}
+    before, seen = published(), set()
     edit = neuroloom.merge_segments(copied, 1, 2, apply=False)
     if not keeps_work:
         Files(copied).delete("work")
@@ -58,6 +56,7 @@ def test_every_output_can_be_read_while_edits_are_applied(keeps_work, copied, mo
     monkeypatch.setattr(Files, "delete", noting)
     neuroloom.apply_edits(copied, progress=check)
     assert {"segments", "neurons", "synapses", "analyses"} <= steps.keys()
+    assert seen == before | published()  # and so no draft
     assert deleted == ["cells/2.swc"]
     run = Run.open(copied)
     assert (run.edits_behind(), run.settled_edit_id()) == (0, edit.edit_id)
@@ -83,9 +82,10 @@ def test_a_kill_before_the_report_does_not_leave_the_old_one(copied, monkeypatch
     def kill(run):
         raise KeyboardInterrupt
 
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+    with monkeypatch.context() as patch:
         patch.setattr("neuroloom.report.page.write_report", kill)
-        neuroloom.merge_segments(copied, 1, 2)
+        with pytest.raises(KeyboardInterrupt):
+            neuroloom.merge_segments(copied, 1, 2)
     assert Run.open(copied).edits_behind() == 1
     neuroloom.apply_edits(copied)
     assert "edit behind" not in (copied / "report.html").read_text()

@@ -86,7 +86,7 @@ class CatchUp:
             return self._thread is not None, self._error
 
     def request(self) -> None:
-        """Returns at once. The work begins at the next pause, and goes on until nothing is behind."""
+        """Returns at once. Work begins at the next pause, and goes on until nothing is behind."""
         with self._changed:
             self._is_requested, self._last_request, self._error = True, time.monotonic(), None
             if self._thread is None and not self._is_closed:
@@ -127,7 +127,7 @@ class CatchUp:
             failures = 0 if code in (0, LOCKED) else failures + 1
             if failures == _ATTEMPTS:
                 return (
-                    f"The process that applies edits ended {_ATTEMPTS} times with the status {code}, "
+                    f"The process that applies edits ended {_ATTEMPTS} times with status {code}, "
                     "perhaps for lack of memory. Run `neuroloom edit RUN apply` to see why."
                 )
         return None
