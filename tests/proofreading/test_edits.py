@@ -171,7 +171,7 @@ def test_an_interrupted_update_is_mended_by_the_next(step, copied, finished):
         ("merge_segments", (1, 2.0), "no exact id"),
         ("merge_segments", (1, (10, 10, 1e9)), "outside the volume"),
         ("merge_segments", (1, "1,2"), "not a point"),
-        ("split_segment", ([(9, 9, 9)], [(9, 9, 9)]), "cannot be divided"),
+        ("split_segment", ([(9, 9, 9)], [(9, 9, 9)]), "in one voxel"),
         ("split_segment", ([(9, 9, 9)], []), "each side"),
         ("split_segment", ([(9, 9, 9)], [(1500, 1300, 590)]), "Put them all in one"),
         ("undo_edit", (), "no edit to undo"),

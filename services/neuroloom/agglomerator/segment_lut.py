@@ -18,7 +18,9 @@ from neuroloom.core.arrays import IdArray
 from neuroloom.core.boxes import BlockGrid
 from neuroloom.core.steps import Changes, Outcome, Step
 from neuroloom.store.base_segmentation import BASE_SEGMENTATION, BaseSegmentation, write_edits_table
-from neuroloom.store.edit_log import APPLY_EDITS, EDITS, moves_of
+from neuroloom.store.edit_log import APPLY_EDITS, EDITS
+from neuroloom.store.edit_state import applied_state
+from neuroloom.store.edited_volumes import edited_rows
 from neuroloom.store.run import Run
 from neuroloom.store.schemas import table_path, table_paths
 from neuroloom.store.tables import Columns, columns
@@ -200,10 +202,10 @@ class ApplyEdits(Step):
         return [leaf for box in changes.boxes for leaf in self._leaves.overlapping(box)]
 
     def run_task(self, index: int) -> Outcome:
-        run, entries = self._run, self._run.applied_edits()
-        BaseSegmentation.of(run).check(run, entries)
-        part = edited(columns(run.tables.read("unedited", index)), moves_of(entries))
-        run.tables.write("supervoxels", part, index)
+        tables = self._run.tables
+        part = edited_rows(applied_state(self._run), columns(tables.read("unedited", index)))
+        del part["base_id"]
+        tables.write("supervoxels", part, index)
         return Outcome()
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from neuroloom.agglomerator.automatic_edits import NumberAutomaticEdits
+from neuroloom.agglomerator.base_graphs import IndexBaseGraphs
 from neuroloom.agglomerator.config import AgglomerateConfig
 from neuroloom.agglomerator.constraints.steps import constraint_steps
 from neuroloom.agglomerator.joins.steps import join_steps
@@ -21,6 +22,8 @@ from neuroloom.core.boxes import Box
 from neuroloom.core.steps import Changes, GroupStep, Step
 from neuroloom.core.tissue import Tissue, is_any
 from neuroloom.store import volumes
+from neuroloom.store.edit_state import STATE_INPUTS, applied_state
+from neuroloom.store.edited_volumes import read_supervoxels
 from neuroloom.store.run import AFFINITIES, SEGMENTATION, SUPERVOXELS, TISSUE, Run
 from neuroloom.store.schemas import table_path, table_paths
 from neuroloom.store.supervoxels import segments_of
@@ -49,6 +52,7 @@ def steps(run: Run, config: AgglomerateConfig) -> list[Step]:
         if constraints or hierarchy.has_joins:
             merging.append(NumberAutomaticEdits(run))
         merging += numbering_steps(run, hierarchy.forests)
+        merging += IndexBaseGraphs(run).steps()
     return [
         *merging,
         Publish(run, "base_merges"),
@@ -111,7 +115,7 @@ class Relabel(GroupStep):
     """Writes `segmentation/` by mapping each supervoxel through the segment LUT."""
 
     name = "segmentation"
-    inputs = (SUPERVOXELS, *table_paths("sizes", "supervoxels"))
+    inputs = (SUPERVOXELS, *STATE_INPUTS, *table_paths("sizes", "supervoxels"))
     outputs = volumes.volume_outputs(SEGMENTATION)
 
     def __init__(self, run: Run) -> None:
@@ -136,9 +140,10 @@ class Relabel(GroupStep):
         return self.overlapping(changes.boxes)
 
     def run_block(self, index: int, box: Box) -> None:
-        run = self._run
-        labels = run.volume(SUPERVOXELS).read(box)
+        run, state = self._run, applied_state(self._run)
+        labels = read_supervoxels(run, state, box)
         present = run.block_table("sizes").read(index)["supervoxel_id"].to_numpy()
-        rows = segments_of(run, present).to_pydict()
+        new_parts = [division.new_id for division in state.divisions_among(present)]
+        rows = segments_of(run, np.append(present, np.array(new_parts, np.uint64))).to_pydict()
         segment_of = {0: 0} | dict(zip(rows["supervoxel_id"], rows["segment_id"], strict=True))
         run.volume(SEGMENTATION).write(box, fastremap.remap(labels, segment_of, in_place=True))

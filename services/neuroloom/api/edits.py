@@ -66,16 +66,22 @@ def split_segment(
     units: Units = "nm",
     author: Author = None,
     apply: Apply = True,
+    preview: bool = False,
     progress: OnProgress = ignore_progress,
 ) -> Edit:
     """Splits a segment by the minimum cut between two sets of points.
 
+    A supervoxel with points of both sides is divided along its voxels.
+
     Args:
         first: The points on one side, each as x, y, z.
         second: The points on the other side.
+        preview: Only tell where the cut would lie, and how large the two parts would be.
     """
     from neuroloom.proofreading import edits
 
+    if preview:
+        return edits.preview_split(run, first, second, units, author)
     return edits.split(run, first, second, units, author, apply, progress)
 
 

@@ -8,7 +8,7 @@ from dataclasses import asdict, astuple, is_dataclass
 from datetime import datetime, timedelta
 from typing import TYPE_CHECKING, Any
 
-from neuroloom.core.edits import Edit, shown
+from neuroloom.core.edits import Edit, listed, shown
 from neuroloom.core.results import Neighbour
 
 if TYPE_CHECKING:
@@ -127,18 +127,23 @@ def _about_synapses(scores: SynapseScores) -> str:
 
 
 def print_edit(edit: Edit) -> None:
-    words = [f"{edit.edit_id}: {edit.kind}"]
+    words = [f"{edit.edit_id or 'Preview'}: {edit.kind}"]
     if edit.mark:
         words.append(edit.mark)
     if edit.undoes:
         words.append(f"of {edit.undoes}")
     if edit.cell_id is not None:
         words.append(f"of cell {edit.cell_id}")
+    if edit.segments_before:
+        preposition = "of" if edit.kind in ("merge", "split") else "on"
+        words.append(f"{preposition} {listed(edit.segments_before)}")
     words.append(f"by {edit.author}")
     if edit.point_nm:
         words.append(f"at {shown(edit.point_nm)} nm")
     if edit.segments:
-        words.append(f"gives {' and '.join(map(str, edit.segments))}")
+        words.append(f"gives {listed(edit.segments)}")
+    if edit.voxels and not edit.edit_id:
+        words.append(f"with {' and '.join(f'{size:,}' for size in edit.voxels)} voxels")
     if edit.cable_nm is not None:
         synapses = "" if edit.synapses is None else f" and {edit.synapses:,} synapses"
         words.append(f"({edit.cable_nm / 1000:,.1f} µm of cable{synapses} beyond it)")

@@ -44,6 +44,27 @@ class Edit:
     """The cable beyond the cut, for a split of an imported cell."""
     synapses: int | None = None
     """The number of synapses on that cable, if they are known."""
+    segments_before: tuple[int, ...] = ()
+    """The ids that the changed segments had before. For a mark, the cells that it is on."""
+    voxels: tuple[int, ...] = ()
+    """The size of each of `segments`."""
+
+    @property
+    def summary(self) -> str:
+        """What was done to which cells, such as `merge of 8 and 9, which gives 8`."""
+        words = [self.kind, *filter(None, [self.mark])]
+        if self.undoes:
+            words.append(f"of edit {self.undoes}")
+        cells = self.segments_before or (() if self.cell_id is None else (self.cell_id,))
+        if cells:
+            words.append(f"{'of' if self.kind in ('merge', 'split') else 'on'} {listed(cells)}")
+        return " ".join(words) + (f", which gives {listed(self.segments)}" if self.segments else "")
+
+
+def listed(ids: Sequence[int]) -> str:
+    """Formats ids like `3, 5 and 8`."""
+    *others, last = map(str, ids)
+    return f"{', '.join(others)} and {last}" if others else last
 
 
 def shown(point: Point) -> str:

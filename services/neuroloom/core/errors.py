@@ -25,6 +25,10 @@ class InapplicableEditError(InputError):
     """An edit does not fit the cells as they are now, perhaps because it has been made already."""
 
 
+class EditConflictError(InapplicableEditError):
+    """Someone has changed a cell of the edit since its author last saw that cell."""
+
+
 class OtherPrecisionError(InputError):
     """A worker cannot compute in the precision that its step began in."""
 

@@ -10,7 +10,6 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-import fastremap
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
@@ -31,8 +30,9 @@ from neuroloom.locations.paths import (
     remove,
     scratch_beside,
 )
-from neuroloom.proofreading.history import History
 from neuroloom.store.edit_log import EDITS
+from neuroloom.store.edit_state import EditState, state_of
+from neuroloom.store.edited_volumes import read_segments
 from neuroloom.store.neurons import read_neuron
 from neuroloom.store.run import (
     DAMAGE,
@@ -188,17 +188,12 @@ def _write_layer(
     run: Run, layer: str, after_edit: int | None, path: Path, progress: OnProgress
 ) -> None:
     with run.reading():
-        history = None if after_edit is None else History(run)
+        history = None if after_edit is None else state_of(run, after_edit)
         volume = run.volume(SUPERVOXELS if history else layer)
         dtype = _stored_type(run, layer, path, history)
 
     def read(box: Box) -> NDArray[Any]:
-        values = volume.read(box)
-        if history is None:
-            return values
-        rows = history.assignments(fastremap.unique(values), after_edit)
-        segments = zip(rows["supervoxel_id"].tolist(), rows["segment_id"].tolist(), strict=True)
-        return fastremap.remap(values, {0: 0} | dict(segments), in_place=True)
+        return read_segments(run, history, box) if history else volume.read(box)
 
     write_volume(run, read, dtype, path, layer, progress)
 
@@ -223,7 +218,7 @@ def write_volume(
     VOLUME_WRITERS[path.suffix.lower()](path, run.frame, dtype, pieces)
 
 
-def _stored_type(run: Run, layer: str, path: Path, history: History | None) -> np.dtype[Any]:
+def _stored_type(run: Run, layer: str, path: Path, history: EditState | None) -> np.dtype[Any]:
     """Few TIFF readers take 64-bit ids, so those that fit are written in 32."""
     if layer == SEGMENTATION and path.suffix.lower() in (".tif", ".tiff"):
         if history:

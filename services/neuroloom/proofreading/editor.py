@@ -7,10 +7,10 @@ from typing import Protocol
 
 from neuroloom.core.edits import Point
 from neuroloom.neurons.cuts import Suggestion
-from neuroloom.proofreading.history import History
 from neuroloom.proofreading.skeleton_editor import SkeletonEditor
 from neuroloom.proofreading.supervoxel_editor import SupervoxelEditor
 from neuroloom.store.edit_log import Entry
+from neuroloom.store.edit_state import state_of
 from neuroloom.store.run import Run
 
 
@@ -21,7 +21,7 @@ class Editor(Protocol):
     """
 
     author: str
-    entries: list[Entry]
+    entries: Sequence[Entry]
     """The log as it was when the editor was opened."""
 
     def merge(self, first: int | Point, second: int | Point) -> Entry: ...
@@ -36,4 +36,4 @@ class Editor(Protocol):
 def open_editor(run: Run, author: str) -> Editor:
     if run.manifest.imported:
         return SkeletonEditor(run, author)
-    return SupervoxelEditor(History(run), author)
+    return SupervoxelEditor(state_of(run), author)

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import json
+import unicodedata
 from collections.abc import Callable, Sequence
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
+from itertools import takewhile
 from typing import Any
 
 from neuroloom.core.edits import Edit, Point, Target, login_name, parse_point, parse_target
-from neuroloom.core.errors import InputError, NeuroloomError
+from neuroloom.core.errors import EditConflictError, InputError, NeuroloomError
 from neuroloom.core.progress import OnProgress
 from neuroloom.locations.paths import AnyPath, Location
 from neuroloom.pipeline.local_executor import LocalExecutor
@@ -32,49 +35,68 @@ _LONGEST_AUTHOR = 200
 
 
 def merge(
-    run: Location,
+    run: Location | Run,
     first: Target,
     second: Target,
     units: str,
     author: str | None,
     apply: bool,
     progress: OnProgress,
+    seen: int | None = None,
 ) -> Edit:
-    opened = Run.open(run)
+    opened = as_run(run)
     in_nm = point_converter(opened, units)
     a, b = (t if isinstance(t, int) else in_nm(t) for t in map(parse_target, (first, second)))
-    return make_edit(opened, lambda editor: editor.merge(a, b), author, apply, progress)
+    return make_edit(opened, lambda editor: editor.merge(a, b), author, apply, progress, seen)
 
 
 def split(
-    run: Location,
+    run: Location | Run,
     first: Sequence[Target],
     second: Sequence[Target],
     units: str,
     author: str | None,
     apply: bool,
     progress: OnProgress,
+    seen: int | None = None,
 ) -> Edit:
+    opened = as_run(run)
+    in_nm = point_converter(opened, units)
+    a, b = ([in_nm(parse_point(point)) for point in side] for side in (first, second))
+    return make_edit(opened, lambda editor: editor.split(a, b), author, apply, progress, seen)
+
+
+def preview_split(
+    run: Location, first: Sequence[Target], second: Sequence[Target], units: str, author: str | None
+) -> Edit:
+    """Works a split out, and logs nothing. The result has the id 0."""
     opened = Run.open(run)
     in_nm = point_converter(opened, units)
     a, b = ([in_nm(parse_point(point)) for point in side] for side in (first, second))
-    return make_edit(opened, lambda editor: editor.split(a, b), author, apply, progress)
+    with opened.reading():
+        entry = open_editor(opened, checked_author(author)).split(a, b)
+    return replace(shown_edit(entry), edit_id=0, time=None)
 
 
 def undo(
-    run: Location, edit_id: int | None, author: str | None, apply: bool, progress: OnProgress
+    run: Location | Run,
+    edit_id: int | None,
+    author: str | None,
+    apply: bool,
+    progress: OnProgress,
+    seen: int | None = None,
 ) -> Edit:
-    opened = Run.open(run)
+    opened = as_run(run)
 
     def reverse(editor: Editor) -> Entry:
         automatic = BaseSegmentation.of(opened).automatic_edits
         chosen, live = to_undo(opened, editor.entries, automatic, edit_id, editor.author)
         if mark := next((e for e in live if e.edit_id == chosen and e.kind == "mark"), None):
-            fields = mark.model_dump(include={"point_nm", "blocks"})
+            fields = mark.model_dump(include={"point_nm", "blocks", "cells"})
             return next_entry(opened, editor, kind="undo", undoes=chosen, **fields)
         return editor.undo(chosen)
 
-    return make_edit(opened, reverse, author, apply, progress)
+    return make_edit(opened, reverse, author, apply, progress, seen)
 
 
 def read_log(run: Location) -> list[Edit]:
@@ -102,7 +124,7 @@ def read_log(run: Location) -> list[Edit]:
             )
             for r in rows
         ),
-        *map(_shown, entries),
+        *map(shown_edit, entries),
     ]
 
 
@@ -112,10 +134,14 @@ def make_edit(
     author: str | None,
     apply: bool,
     progress: OnProgress,
+    seen: int | None = None,
 ) -> Edit:
-    author = login_name() if author is None else author.strip()
-    if not 0 < len(author) <= _LONGEST_AUTHOR or not author.isprintable():
-        raise InputError(f"--author must be one line of 1 to {_LONGEST_AUTHOR} characters.")
+    """Logs the entry that `propose` works out.
+
+    `seen` is the id of the last edit that the author saw. If a later one has changed a cell of
+    this edit, it is refused.
+    """
+    author = checked_author(author)
     run.check_log_is_whole()
     if _lacks_base(run):
         once_unlocked(run.root, partial(_recover_base, run.root, progress), progress)
@@ -126,6 +152,8 @@ def make_edit(
         with run.reading():
             editor = open_editor(run, author)
             entry = propose(editor)
+        if seen is not None:
+            check_no_conflict(entry, editor.entries, seen)
         check_base_is(run, digest)
         with storing(run.root):
             if editor.entries:
@@ -140,7 +168,37 @@ def make_edit(
             f"Edit {entry.edit_id} is logged: do not make it again, but run `neuroloom edit RUN "
             f"apply`. It could not be applied now. {error}"
         ) from error
-    return _shown(entry)
+    return shown_edit(entry)
+
+
+def as_run(run: Location | Run) -> Run:
+    return run if isinstance(run, Run) else Run.open(run)
+
+
+def require_stored(run: Run, stage: str) -> None:
+    """Raises unless a stage's tables can be read, even if they are behind the edits."""
+    if not run.has({"synapses": "synapses", "morphology": "cells"}[stage]):
+        run.require(stage)
+
+
+def checked_author(author: str | None) -> str:
+    author = login_name() if author is None else author.strip()
+    # Python counts no space but the plain one as printable, and names may have the others.
+    is_one_line = all(c.isprintable() or unicodedata.category(c) == "Zs" for c in author)
+    if not 0 < len(author) <= _LONGEST_AUTHOR or not is_one_line:
+        raise InputError(f"--author must be one line of 1 to {_LONGEST_AUTHOR} characters.")
+    return author
+
+
+def check_no_conflict(entry: Entry, entries: Sequence[Entry], seen: int) -> None:
+    """Raises if an edit after `seen` has changed a cell that the entry concerns."""
+    cells = {*entry.segments_before, *entry.cells, entry.cell_id} - {None}
+    for other in takewhile(lambda other: other.edit_id > seen, reversed(entries)):
+        if not cells.isdisjoint([*other.voxels, other.cell_id]):
+            raise EditConflictError(
+                f"{other.author} has changed that cell meanwhile, with edit {other.edit_id}: "
+                f"{shown_edit(other).summary}. Nothing was changed. Look at it, and repeat."
+            )
 
 
 def _lacks_base(run: Run) -> bool:
@@ -177,8 +235,7 @@ def point_converter(run: Run, units: str) -> Callable[[Point], Point]:
     return centre if units == "voxels" else lambda point: point
 
 
-def _shown(entry: Entry) -> Edit:
-    segments = tuple(segment for segment, (_, after) in entry.voxels.items() if after)
+def shown_edit(entry: Entry) -> Edit:
     fields = entry.model_dump(
         include={
             "edit_id",
@@ -195,4 +252,9 @@ def _shown(entry: Entry) -> Edit:
             "synapses",
         }
     )
-    return Edit(**fields, segments=segments)
+    return Edit(
+        **fields,
+        segments=tuple(entry.segments_after),
+        segments_before=tuple(entry.segments_before or entry.cells),
+        voxels=tuple(entry.voxels[segment][1] for segment in entry.segments_after),
+    )

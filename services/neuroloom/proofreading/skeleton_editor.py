@@ -20,7 +20,7 @@ from neuroloom.store.run import Run
 class SkeletonEditor:
     def __init__(self, run: Run, author: str) -> None:
         self._run, self.author, self._base = run, author, BaseSegmentation.of(run)
-        self.entries = run.edits.entries()
+        self.entries: Sequence[Entry] = run.edits.entries()
         self._base.check(run, self.entries)
 
     def merge(self, first: int | Point, second: int | Point) -> Entry:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache, partial
 from typing import Any
@@ -19,7 +20,7 @@ from neuroloom.neurons.neuron import Neuron
 from neuroloom.pipeline.settings import Settings
 from neuroloom.proofreading.catching_up import apply_logged
 from neuroloom.proofreading.editor import Editor
-from neuroloom.proofreading.edits import make_edit
+from neuroloom.proofreading.edits import as_run, make_edit, require_stored
 from neuroloom.proofreading.supervoxel_editor import SupervoxelEditor
 from neuroloom.store.edit_log import Entry, marks_in
 from neuroloom.store.neurons import read_neurons, with_mesh
@@ -81,13 +82,25 @@ def make_suggested_edits(
     return edits
 
 
-def accept_suggestion(run: Location, suggestion_id: int, *, author: str) -> Edit:
+def accept_suggestion(
+    run: Location | Run,
+    suggestion_id: int,
+    *,
+    author: str,
+    apply: bool = True,
+    seen: int | None = None,
+) -> Edit:
     """Makes one suggested edit that a person has reviewed, and logs it under that name."""
-    (opened := Run.open(run)).require("morphology")
-    with opened.reading():
-        (row,) = _chosen(opened, _stored(opened, [suggestion_id]), [suggestion_id])
-        proposal = _proposal(row, partial(_neuron, opened))
-    return make_edit(opened, proposal, author, True, ignore_progress)
+    proposal = proposal_of(opened := as_run(run), suggestion_id)
+    return make_edit(opened, proposal, author, apply, ignore_progress, seen)
+
+
+def proposal_of(run: Run, suggestion_id: int) -> Callable[[Editor], Entry]:
+    """Returns the function that works a stored suggestion's edit out."""
+    require_stored(run, "morphology")
+    with run.reading():
+        (row,) = _chosen(run, _stored(run, [suggestion_id]), [suggestion_id])
+    return _proposal(row, partial(_neuron, run))
 
 
 def _has_unapplied_edits(run: Run) -> bool:
@@ -111,7 +124,15 @@ def _chosen(run: Run, rows: list[Row], ids: Sequence[int]) -> list[Row]:
 
 
 def _neuron(run: Run, cell_id: int) -> Neuron:
-    return next(read_neurons(run, [cell_id]))
+    if (neuron := next(read_neurons(run, [cell_id]), None)) is None:
+        raise _outdated(cell_id)
+    return neuron
+
+
+def _outdated(cell_id: int) -> InapplicableEditError:
+    return InapplicableEditError(
+        f"Cell {cell_id} has been edited since that was suggested. Nothing was changed."
+    )
 
 
 def _proposal(row: Row, neuron_of: Callable[[int], Neuron]) -> Callable[[Editor], Entry]:
@@ -123,9 +144,27 @@ def _proposal(row: Row, neuron_of: Callable[[int], Neuron]) -> Callable[[Editor]
             pair = (row["supervoxel_id"], row["other_supervoxel_id"])
             return editor.correct(row["kind"], pair, (row["x_nm"], row["y_nm"], row["z_nm"]))
         other = (neuron_of(row["other_id"]), row["other_node"]) if row["kind"] == "merge" else None
-        return editor.accept(Suggestion(neuron_of(row["cell_id"]), row["node"], other))
+        suggestion = Suggestion(neuron_of(row["cell_id"]), row["node"], other)
+        if not _fits(suggestion, row):
+            raise _outdated(row["cell_id"])
+        return editor.accept(suggestion)
 
     return lambda editor: propose(editor).model_copy(update=facts)
+
+
+def _fits(suggestion: Suggestion, row: Row) -> bool:
+    """Whether the nodes are still those of the row, though an edit may have renumbered them."""
+    ends = [(suggestion.neuron, suggestion.node), *filter(None, [suggestion.other])]
+    if any(node >= len(neuron.ends) for neuron, node in ends):
+        return False
+    place = (row["x_nm"], row["y_nm"], row["z_nm"])
+    if math.dist(suggestion.point_nm, place) > 1:
+        return False
+    if suggestion.other is None:
+        return True
+    other, node = suggestion.other
+    gap_nm = math.dist(other.nodes["point_nm"][node], place)
+    return bool(abs(gap_nm - json.loads(row["values"])["gap_nm"]) <= 1)
 
 
 def _answered(run: Run) -> set[int | None]:

@@ -70,13 +70,19 @@ def rounded(values: Mapping[str, Any]) -> dict[str, float]:
     return {name: round(float(v), 3) for name, v in values.items() if math.isfinite(v)}
 
 
+def row_of_edit(entry: Entry) -> dict[str, Any]:
+    """Returns a manual edit's row of the table `edits`."""
+    row = entry.model_dump(include=_LISTED | _OF_CUT)
+    row |= dict(zip(("x_nm", "y_nm", "z_nm"), entry.point_nm or (), strict=False))
+    row["time"] = entry.time.isoformat()
+    row["values"] = json.dumps(entry.values) if entry.values else None
+    row["segments_before"] = " ".join(map(str, entry.segments_before or entry.cells)) or None
+    row["segments_after"] = " ".join(map(str, entry.segments_after)) or None
+    return row
+
+
 def write_edits_table(run: Run) -> None:
-    rows = []
-    for entry in run.applied_edits():
-        row = entry.model_dump(include=_LISTED | _OF_CUT)
-        row |= dict(zip(("x_nm", "y_nm", "z_nm"), entry.point_nm or (), strict=False))
-        values = json.dumps(entry.values) if entry.values else None
-        rows.append(row | {"time": entry.time.isoformat(), "values": values})
+    rows = list(map(row_of_edit, run.applied_edits()))
     if not run.tables.exists("refusals"):
         run.tables.write_rows("edits", rows)
         return

@@ -74,6 +74,7 @@ SCHEMAS: dict[str, dict[str, pa.DataType]] = {
         "cell_id": _ID,
         "cable_nm": _REAL,
         "synapses": _COUNT,
+        **dict.fromkeys(["segments_before", "segments_after"], _TEXT),
     },
     "suggestions": {
         **dict.fromkeys(["suggestion_id", "cell_id", "other_id"], _ID),
@@ -207,7 +208,7 @@ _KEPT = {
     "graphs": (
         *("neurons", "batches", "sites", "roster", "described_cells"),
         *("shapes", "node-looks", "judged_nodes", "embedded"),
-        *("accepted", "reviewed", "reach", "nucleus_segments"),
+        *("accepted", "reviewed", "reach", "nucleus_segments", "members", "links"),
     ),
 }
 _FOLDERS = {name: folder for folder, names in _KEPT.items() for name in names}

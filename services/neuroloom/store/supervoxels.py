@@ -11,6 +11,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from neuroloom.core.boxes import BlockGrid, triple
+from neuroloom.store.divisions import FIRST_NEW_NUMBER
 from neuroloom.store.run import Run
 
 
@@ -34,7 +35,15 @@ def segments_of(run: Run, ids: NDArray[np.uint64]) -> pa.Table:
 
 
 def classes_of(run: Run, ids: NDArray[np.uint64]) -> pa.Table:
-    return from_blocks(run, "classes", ids)
+    """Returns rows of `classes`, which lacks the new parts of divided supervoxels."""
+    return from_blocks(run, "classes", ids[ids % np.uint64(2**32) < FIRST_NEW_NUMBER])
+
+
+def segments_in(run: Run, table: str, ids: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    """Returns each supervoxel's segment in a segment LUT."""
+    rows = from_leaves(run, table, ids).sort_by("supervoxel_id")
+    places = np.searchsorted(rows["supervoxel_id"].to_numpy(), ids)
+    return np.asarray(rows["segment_id"].to_numpy()[places])
 
 
 def from_leaves(run: Run, table: str, ids: NDArray[np.uint64]) -> pa.Table:

@@ -17,13 +17,13 @@ from neuroloom.core.steps import Changes, GroupStep, Outcome
 from neuroloom.store.edit_log import EDITS
 from neuroloom.store.run import Run
 from neuroloom.store.schemas import table_paths
+from neuroloom.store.supervoxels import segments_in
 from neuroloom.synapse_detector.config import SynapsesConfig
 from neuroloom.synapse_detector.extraction import (
     HALOS_NM,
     WINDOW_INPUTS,
     base_segments,
     read_window,
-    segments_in,
 )
 from neuroloom.synapse_detector.probabilities import synapse_model
 from neuroloom.synapse_detector.window import POST, PRE, Sampling, Window

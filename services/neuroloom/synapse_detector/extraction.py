@@ -17,8 +17,7 @@ from neuroloom.core.steps import GroupStep, Outcome, Step
 from neuroloom.core.tissue import UNSEGMENTED, Tissue, is_any
 from neuroloom.store.run import SUPERVOXELS, TISSUE, Run
 from neuroloom.store.schemas import table_paths
-from neuroloom.store.supervoxels import from_leaves
-from neuroloom.store.tables import columns
+from neuroloom.store.supervoxels import segments_in
 from neuroloom.store.volumes import volume_outputs
 from neuroloom.synapse_detector.config import SynapsesConfig
 from neuroloom.synapse_detector.probabilities import PROBABILITIES, SampledProbabilities
@@ -34,13 +33,6 @@ WINDOW_INPUTS = (
 )
 
 _NOT_NEUROPIL = (*UNSEGMENTED, Tissue.MYELIN, Tissue.NUCLEUS, Tissue.IRREGULAR)
-
-
-def segments_in(run: Run, table: str, supervoxels: IdArray) -> IdArray:
-    """Returns each supervoxel's segment in a segment LUT."""
-    known = columns(from_leaves(run, table, supervoxels))
-    order = np.argsort(known["supervoxel_id"])
-    return known["segment_id"][order[np.searchsorted(known["supervoxel_id"][order], supervoxels)]]
 
 
 def base_segments(run: Run, supervoxels: IdArray) -> IdArray:

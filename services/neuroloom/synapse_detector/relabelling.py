@@ -11,7 +11,8 @@ import scipy
 
 from neuroloom.blockwise.partitions import BySegment, share_count
 from neuroloom.core.steps import Outcome, Step
-from neuroloom.store.edit_log import EDITS, Entry, marks_in, moves_of
+from neuroloom.store.edit_log import Entry, marks_in
+from neuroloom.store.edit_state import STATE_INPUTS, applied_state
 from neuroloom.store.run import Run
 from neuroloom.store.schemas import table_paths
 from neuroloom.synapse_detector.config import SynapsesConfig
@@ -35,7 +36,7 @@ class RelabelCandidates(BySegment):
 
     name = "relabel-candidates"
     cost = 0.1
-    inputs = (*table_paths("judged", "image_types", "cut_candidates"), EDITS)
+    inputs = (*table_paths("judged", "image_types", "cut_candidates"), *STATE_INPUTS)
     outputs = table_paths("relabelled", "near_verdicts")
 
     def __init__(self, run: Run, config: SynapsesConfig) -> None:
@@ -56,12 +57,12 @@ class RelabelCandidates(BySegment):
         if groups := range(index, len(run.groups), share_count(run)):
             rows += tables.read_parts("cut_candidates", groups).to_pylist()
         # A share's supervoxels lie all over the volume, so a lookup would open every part of the
-        # table `supervoxels`. That table is the base segmentation with these moves.
-        moves, inhibitory = moves_of(entries), self._image_types(index)
+        # table `supervoxels`. That table is the base segmentation in this state.
+        state, inhibitory = applied_state(run), self._image_types(index)
         for row in rows:
             for side in ("pre", "post"):
                 base = row[f"base_{side}_id"] = row[f"{side}_id"]
-                row[f"{side}_id"] = moves.get(row[f"{side}_supervoxel_id"], base)
+                row[f"{side}_id"] = state.segment_of(row[f"{side}_supervoxel_id"], base)
             row["lower_id"] = min(row["pre_id"], row["post_id"])
             row["inhibitory"] = inhibitory.get(row["synapse_id"], 0.5)
         ids = ((name, pa.uint64()) for name in ("base_pre_id", "base_post_id", "lower_id"))
@@ -86,7 +87,7 @@ class MatchVerdicts(Step):
 
     name = "verdicts"
     cost = 0.1
-    inputs = (*table_paths("near_verdicts", "unedited"), EDITS)
+    inputs = (*table_paths("near_verdicts", "unedited"), *STATE_INPUTS)
     outputs = table_paths("verdicts")
 
     def __init__(self, run: Run, config: SynapsesConfig) -> None:
@@ -104,7 +105,7 @@ class MatchVerdicts(Step):
             ids = np.unique(np.array([entry.supervoxels for entry in verdicts], np.uint64))
             bases = dict(zip(ids.tolist(), base_segments(run, ids).tolist(), strict=True))
             rows = run.tables.read("near_verdicts").to_pylist()
-            matcher = Matcher(rows, entries, bases, self._config.duplicate_distance_nm)
+            matcher = Matcher(rows, applied_state(run), bases, self._config.duplicate_distance_nm)
             marks, unmatched = matcher.match(verdicts)
         listed = [{"synapse_id": n, "mark": mark} for n, mark in sorted(marks.items())]
         run.tables.write("verdicts", pa.Table.from_pylist(listed, _VERDICTS))

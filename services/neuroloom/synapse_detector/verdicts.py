@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
 from scipy.spatial import KDTree
 
 from neuroloom.store.edit_log import ACCEPT, REJECT, Entry
+from neuroloom.store.edit_state import EditState
 from neuroloom.synapse_detector.duplicates import synapses_among
 from neuroloom.synapse_detector.proposals import Row, grouped, point_of, points_of
 from neuroloom.synapse_detector.reasons import SPILL
@@ -38,7 +38,7 @@ class Matcher:
     def __init__(
         self,
         rows: list[Row],
-        entries: Sequence[Entry],
+        state: EditState,
         bases: Mapping[int, int],
         duplicate_nm: float,
     ) -> None:
@@ -48,11 +48,7 @@ class Matcher:
         for row in rows:
             for side in ("pre", "post"):
                 self._bases[row[f"{side}_supervoxel_id"]] = row[f"base_{side}_id"]
-        self._moves: dict[int, list[tuple[int, int]]] = defaultdict(list)
-        for entry in entries:
-            for segment, moved in entry.moves.items():
-                for supervoxel in self._bases.keys() & moved:
-                    self._moves[supervoxel].append((entry.edit_id, segment))
+        self._state = state
         self._marks: dict[int, str] = {}
         self._sources: dict[int, Entry] = {}
 
@@ -67,11 +63,8 @@ class Matcher:
 
     def _cells(self, supervoxels: Sequence[int], before: float = math.inf) -> set[int]:
         """Returns the supervoxels' segments before an edit, or now."""
-        cells = set()
-        for supervoxel in supervoxels:
-            moves = [segment for edit, segment in self._moves.get(supervoxel, ()) if edit < before]
-            cells.add(moves[-1] if moves else self._bases[supervoxel])
-        return cells
+        state = self._state.at(int(min(before - 1, self._state.edit_id)))
+        return {state.segment_of(supervoxel, self._bases[supervoxel]) for supervoxel in supervoxels}
 
     def _cells_of(self, row: Row, before: float = math.inf) -> set[int]:
         return self._cells([row["pre_supervoxel_id"], row["post_supervoxel_id"]], before)

@@ -89,12 +89,14 @@ class Merge(_message.Message):
     def __init__(self, first: _Optional[_Union[Target, _Mapping]] = ..., second: _Optional[_Union[Target, _Mapping]] = ...) -> None: ...
 
 class Split(_message.Message):
-    __slots__ = ("first", "second")
+    __slots__ = ("first", "second", "preview")
     FIRST_FIELD_NUMBER: _ClassVar[int]
     SECOND_FIELD_NUMBER: _ClassVar[int]
+    PREVIEW_FIELD_NUMBER: _ClassVar[int]
     first: _containers.RepeatedCompositeFieldContainer[Point]
     second: _containers.RepeatedCompositeFieldContainer[Point]
-    def __init__(self, first: _Optional[_Iterable[_Union[Point, _Mapping]]] = ..., second: _Optional[_Iterable[_Union[Point, _Mapping]]] = ...) -> None: ...
+    preview: bool
+    def __init__(self, first: _Optional[_Iterable[_Union[Point, _Mapping]]] = ..., second: _Optional[_Iterable[_Union[Point, _Mapping]]] = ..., preview: _Optional[bool] = ...) -> None: ...
 
 class Undo(_message.Message):
     __slots__ = ("edit_id",)
@@ -115,7 +117,7 @@ class Mark(_message.Message):
     def __init__(self, mark: _Optional[str] = ..., point: _Optional[_Union[Point, _Mapping]] = ..., synapse_id: _Optional[int] = ..., suggestion_id: _Optional[int] = ...) -> None: ...
 
 class Edit(_message.Message):
-    __slots__ = ("edit_id", "kind", "author", "point_nm", "time", "segments", "undoes", "confidence", "values", "mark", "cell_id", "cable_nm", "synapses")
+    __slots__ = ("edit_id", "kind", "author", "point_nm", "time", "segments", "undoes", "confidence", "values", "mark", "cell_id", "cable_nm", "synapses", "segments_before", "voxels")
     class ValuesEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -136,6 +138,8 @@ class Edit(_message.Message):
     CELL_ID_FIELD_NUMBER: _ClassVar[int]
     CABLE_NM_FIELD_NUMBER: _ClassVar[int]
     SYNAPSES_FIELD_NUMBER: _ClassVar[int]
+    SEGMENTS_BEFORE_FIELD_NUMBER: _ClassVar[int]
+    VOXELS_FIELD_NUMBER: _ClassVar[int]
     edit_id: int
     kind: str
     author: str
@@ -149,7 +153,9 @@ class Edit(_message.Message):
     cell_id: int
     cable_nm: float
     synapses: int
-    def __init__(self, edit_id: _Optional[int] = ..., kind: _Optional[str] = ..., author: _Optional[str] = ..., point_nm: _Optional[_Union[Point, _Mapping]] = ..., time: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., segments: _Optional[_Iterable[int]] = ..., undoes: _Optional[int] = ..., confidence: _Optional[float] = ..., values: _Optional[_Mapping[str, float]] = ..., mark: _Optional[str] = ..., cell_id: _Optional[int] = ..., cable_nm: _Optional[float] = ..., synapses: _Optional[int] = ...) -> None: ...
+    segments_before: _containers.RepeatedScalarFieldContainer[int]
+    voxels: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, edit_id: _Optional[int] = ..., kind: _Optional[str] = ..., author: _Optional[str] = ..., point_nm: _Optional[_Union[Point, _Mapping]] = ..., time: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., segments: _Optional[_Iterable[int]] = ..., undoes: _Optional[int] = ..., confidence: _Optional[float] = ..., values: _Optional[_Mapping[str, float]] = ..., mark: _Optional[str] = ..., cell_id: _Optional[int] = ..., cable_nm: _Optional[float] = ..., synapses: _Optional[int] = ..., segments_before: _Optional[_Iterable[int]] = ..., voxels: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class EditSegmentsRequest(_message.Message):
     __slots__ = ("run_uri", "author", "merge", "split", "undo", "mark", "units", "defer")

@@ -16,6 +16,8 @@ from neuroloom.core.frames import Frame
 from neuroloom.core.steps import Changes, GroupStep
 from neuroloom.io.precomputed_shapes import decode_graph, encode_graph, encode_mesh
 from neuroloom.morphology.config import MorphologyConfig
+from neuroloom.store.edit_state import STATE_INPUTS, applied_state
+from neuroloom.store.edited_volumes import supervoxels_at
 from neuroloom.store.run import SEGMENTATION, SUPERVOXELS, Run
 from neuroloom.store.schemas import table_paths
 from neuroloom.store.volumes import scale_path, volume_outputs
@@ -47,6 +49,7 @@ class MeshAndSkeletonizeBlocks(GroupStep):
             f"{SEGMENTATION}/info",
             scale_path(SEGMENTATION, self._scale),
             *volume_outputs(SUPERVOXELS),
+            *STATE_INPUTS,
             *table_paths("segments", "supervoxels", "sizes"),
         )
 
@@ -68,7 +71,8 @@ class MeshAndSkeletonizeBlocks(GroupStep):
         ]
         # A segment that crosses the minimum volume gains or loses its shape in all of its blocks.
         rows = run.tables.rows_with("supervoxels", "segment_id", np.array(crossing, np.uint64))
-        rows = run.tables.rows_with("sizes", "supervoxel_id", rows["supervoxel_id"].to_numpy())
+        ids = applied_state(run).undivided(rows["supervoxel_id"].to_numpy())
+        rows = run.tables.rows_with("sizes", "supervoxel_id", ids)
         boxes = [*changes.boxes, *(run.grid[block] for block in set(rows["block"].to_pylist()))]
         factor = run.frame.factor_to(self.frame)
         return self.overlapping(box.coarser(factor).grown((1, 1, 1), (0, 0, 0)) for box in boxes)
@@ -136,7 +140,7 @@ class MeshAndSkeletonizeBlocks(GroupStep):
         ids = np.array([piece["segment_id"] for piece in traced], np.uint64)
         return {
             "segment_id": np.repeat(ids, list(map(len, nodes))),
-            "supervoxel_id": self._run.volume(SUPERVOXELS).at(voxels),
+            "supervoxel_id": supervoxels_at(self._run, applied_state(self._run), voxels),
             **dict(zip(("x_nm", "y_nm", "z_nm"), points.T, strict=True)),
         }
 

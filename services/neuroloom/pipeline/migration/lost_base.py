@@ -16,7 +16,7 @@ from neuroloom.core.errors import InputError
 from neuroloom.core.progress import Meter, OnProgress
 from neuroloom.neurons.trees import parts_of
 from neuroloom.store.base_segmentation import BaseSegmentation, listed_automatic_edits
-from neuroloom.store.edit_log import EDITS, Entry, moves_of
+from neuroloom.store.edit_log import EDITS, Entry
 from neuroloom.store.run import SUPERVOXELS, Run
 from neuroloom.store.tables import columns
 
@@ -59,7 +59,7 @@ def cannot_be_rebuilt(run: Run, reason: str) -> InputError:
 
 def _origins_of_moved(old: Run, entries: Sequence[Entry]) -> dict[int, int]:
     """Returns the base segment of each supervoxel that an edit has moved."""
-    moved = moves_of(entries)
+    moved = {i for entry in entries for ids in entry.moves.values() for i in ids}
     if old.manifest.labels or not moved:
         return {supervoxel: supervoxel for supervoxel in moved}
     first_sizes: dict[int, int] = {}
