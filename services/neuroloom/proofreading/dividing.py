@@ -22,7 +22,6 @@ from neuroloom.store.supervoxels import from_blocks
 
 _MOST_VOXELS = 2**27
 _MOST_NODES = 8_000
-_NECK_SHARE = 0.8
 _SEED_SHARES = (0.15, 0.3)
 """The voxels within such a share of the way to the other side's points stay with their own."""
 
@@ -103,12 +102,10 @@ def _cut(
     way[is_between] = to_first[is_between] / (to_first + to_second)[is_between]
     areas = size_nm.prod() / lengths
     for share in _SEED_SHARES:
-        is_source, is_sink = way <= share, way >= 1 - share
-        sources = np.flatnonzero(is_source)
-        is_cut = minimum_cut(count, ends, areas, sources, np.flatnonzero(is_sink))
-        # Without a neck, the smallest surface is that of the seeds themselves.
-        surfaces = (areas[own[ends[:, 0]] != own[ends[:, 1]]].sum() for own in (is_source, is_sink))
-        if areas[is_cut].sum() < _NECK_SHARE * min(surfaces):
+        sources, sinks = np.flatnonzero(way <= share), np.flatnonzero(way >= 1 - share)
+        is_cut = minimum_cut(count, ends, areas, sources, sinks)
+        # Without a neck, the smallest surface lies against the seeds.
+        if not np.isin(ends[is_cut], np.concatenate([sources, sinks])).any():
             parts = parts_of(count, ends[~is_cut])
             return ~np.isin(parts, parts[sources])
     return np.asarray(is_second)

@@ -27,6 +27,7 @@ from neuroloom.store.edit_state import EditState, lost_automatic_edits
 from neuroloom.store.edited_volumes import base_segments, read_supervoxels, supervoxels_at
 
 _NODES_AT_A_CUT = 9
+_NEAR_CUT_NM = 1000
 
 
 class SupervoxelEditor:
@@ -116,7 +117,15 @@ class SupervoxelEditor:
             points = neuron.nodes["point_nm"].tolist()
             rows = (np.flatnonzero(side & is_own) for side in (is_below, ~is_below))
             return self.split(*([tuple(points[row]) for row in own] for own in rows))
-        entry = self._split_between(self._graph_of_one(np.concatenate(sides)), sides)
+        graph = self._graph_of_one(np.concatenate(sides))
+        # A skeleton shows only roughly where cells were merged, so a merge near the cut is meant.
+        gaps = np.linalg.norm(neuron.nodes["point_nm"] - suggestion.point_nm, axis=1)
+        far = [np.intersect1d(side, ids[gaps > _NEAR_CUT_NM]) for side in sides]
+        seeds = [graph.members.rows_of(side) for side in far]
+        count, merged_by = len(graph.members.ids), graph.links.merged_by
+        if all(map(len, far)) and cut_at_merges(count, graph.ends, merged_by, seeds) is not None:
+            sides = far
+        entry = self._split_between(graph, sides)
         return entry.model_copy(update={"point_nm": entry.point_nm or suggestion.point_nm})
 
     def correct(self, kind: str, pair: Pair, place: Point) -> Entry:

@@ -213,6 +213,8 @@ class EditState:
     def divisions_among(self, supervoxels: IdArray) -> list[Division]:
         """Returns the divisions of some supervoxels and of their parts, oldest first."""
         index, found = self._index, []
+        if not index.divisions:
+            return []
         waiting = list(filter(index.divisions_of.__contains__, supervoxels.tolist()))
         while waiting:
             for time, division in index.divisions_of.get(waiting.pop(), [])[:]:
