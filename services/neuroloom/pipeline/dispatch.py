@@ -37,9 +37,10 @@ class Dispatcher:
         completed, saved = ledger.completed_tasks(name, fingerprint), time.monotonic()
         meter, leaves_marks = Meter(node.stage, name, total, progress), total <= MOST_MARKS
         meter.report(done := completed.count())
+        root, due = str(self.run.root), total - done
         tasks = (
-            Task(str(self.run.root), node.stage, name, index, fingerprint, 1, leaves_marks)
-            for index in completed.missing(total)
+            Task(root, node.stage, name, index, fingerprint, 1, leaves_marks, max(due - sent, 0))
+            for sent, index in enumerate(completed.missing(total), 1)
         )
         try:
             for index, result in self._results(node, _WaitingTasks(tasks)):

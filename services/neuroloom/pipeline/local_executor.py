@@ -7,7 +7,9 @@ import signal
 import threading
 import time
 import warnings
+from collections.abc import Callable
 from concurrent.futures import Future
+from typing import Any, TypeVar
 
 import loky
 
@@ -15,6 +17,8 @@ from neuroloom.core.errors import InputError
 from neuroloom.core.gc_tuning import collect_less_often
 from neuroloom.core.memory import memory_bytes
 from neuroloom.pipeline.tasks import Result, Task, execute
+
+T = TypeVar("T")
 
 WORKER_BYTES = 2.5 * 2**30
 
@@ -46,19 +50,19 @@ class LocalExecutor:
     def __init__(self, workers: int) -> None:
         self._workers = workers
         self._pool: loky.ProcessPoolExecutor | None = None
-        self._in_flight: list[Future[Result]] = []
+        self._in_flight: list[Future[Any]] = []
 
     def capacity(self, stage: str) -> int:
         return self._workers
 
     def submit(self, task: Task) -> Future[Result]:
-        if self._workers == 1:
-            future: Future[Result] = Future()
-            future.set_result(execute(task))
-            return future
+        return execute_here(task) if self._workers == 1 else self.call(execute, task)
+
+    def call(self, function: Callable[..., T], *arguments: Any) -> Future[T]:
+        """Calls a function in a worker process. The first call starts the workers."""
         if self._pool is not None:
             try:
-                return self._track(self._pool.submit(execute, task))
+                return self._track(self._pool.submit(function, *arguments))
             except loky.BrokenProcessPool:
                 self.close()
         warnings.filterwarnings("ignore", "A worker was restarted", module="loky")
@@ -69,9 +73,9 @@ class LocalExecutor:
             initargs=(os.getpid(),),
             env=WORKER_ENVIRONMENT | tunables,
         )
-        return self._track(self._pool.submit(execute, task))
+        return self._track(self._pool.submit(function, *arguments))
 
-    def _track(self, future: Future[Result]) -> Future[Result]:
+    def _track(self, future: Future[T]) -> Future[T]:
         self._in_flight = [other for other in self._in_flight if not other.done()] + [future]
         return future
 
@@ -80,6 +84,12 @@ class LocalExecutor:
         if self._pool is not None:
             self._pool.shutdown(kill_workers=not all(future.done() for future in self._in_flight))
             self._pool = None
+
+
+def execute_here(task: Task) -> Future[Result]:
+    future: Future[Result] = Future()
+    future.set_result(execute(task))
+    return future
 
 
 def _follow(parent: int) -> None:

@@ -44,6 +44,8 @@ class Task:
     attempt: int = 1
     leaves_mark: bool = True
     """Whether the task writes its own marker file. Otherwise the driver notes that it is done."""
+    following: int = 0
+    """How many of the step's tasks are sent after this one."""
 
     def log_fields(self) -> dict[str, str | int]:
         where = {"run": self.run, "service": SERVICES[self.stage], "stage": self.stage}

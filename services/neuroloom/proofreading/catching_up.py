@@ -15,8 +15,9 @@ from typing import TypeVar
 from neuroloom.core.errors import RunLockedError, first_line
 from neuroloom.core.progress import OnProgress, Progress
 from neuroloom.locations.paths import AnyPath, Location, as_path
+from neuroloom.pipeline.edit_executor import EditExecutor
 from neuroloom.pipeline.jobs import read_job
-from neuroloom.pipeline.local_executor import WORKER_ENVIRONMENT, LocalExecutor
+from neuroloom.pipeline.local_executor import WORKER_ENVIRONMENT, worker_count
 from neuroloom.pipeline.runner import Runner
 from neuroloom.pipeline.status import RunStatus
 from neuroloom.store.files import Files
@@ -45,7 +46,7 @@ def apply_logged(run: Location, progress: OnProgress) -> RunStatus:
 
 def apply_locally(root: AnyPath, progress: OnProgress) -> RunStatus:
     """Applies the edits on this machine. Raises if another process has the run."""
-    with closing(LocalExecutor(1)) as executor:
+    with closing(EditExecutor(Run.open(root), worker_count(None))) as executor:
         return Runner(executor, progress).apply_edits(root)
 
 
