@@ -1,7 +1,6 @@
 import os
 import subprocess
 import sys
-import time
 
 import pytest
 
@@ -11,16 +10,9 @@ from neuroloom.proofreading.catching_up import CatchUp
 from neuroloom.store.files import Files
 from neuroloom.store.locks import is_locked, locked
 from neuroloom.store.run import Run
-from tests.support import results, table
+from tests.support import results, table, wait_until
 
 READ = ("segments", "synapses", "cells", "connections", "suggestions", "edits")
-
-
-def wait_until(condition):
-    deadline = time.monotonic() + 300
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
 
 
 def stop_at(step):

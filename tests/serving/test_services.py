@@ -20,9 +20,11 @@ from neuroloom.cli.main import app
 from neuroloom.core import errors
 from neuroloom.io.swc import swc_text
 from neuroloom.models.cards import SHIPPED, load_model
+from neuroloom.pipeline.jobs import Job, write_job
 from neuroloom.pipeline.stages import SERVICES
 from neuroloom.serving.access.tokens import stored_token, token_path
 from neuroloom.serving.rpc.catalogue import DESCRIPTORS, RPCS
+from neuroloom.store.files import Files
 from neuroloom.store.locks import locked
 from tests.aligner.planting import cut_tiles
 from tests.morphology.planting import drawn
@@ -253,6 +255,19 @@ def test_edits_over_grpc_equal_local_ones(client, copied, finished, tmp_path):
     assert served == own
     client.export(copied, "segmentation", tmp_path / "first.npy", after_edit=0)
     assert np.array_equal(np.load(tmp_path / "first.npy"), volume(finished, "segmentation"))
+
+
+def test_the_cluster_applies_an_edit(client, server, copied):
+    before = server.metrics()
+    assert client.merge_segments(copied, 1, 2).segments == (1,)
+    assert 2 not in set(table(copied, "cells").cell_id)
+    after = server.metrics()
+    for service in ("agglomerator", "morphology", "connectome"):
+        assert after["neuroloom_tasks_total", service] > before["neuroloom_tasks_total", service]
+    write_job(Files(copied), Job(request={}))
+    with locked(copied), pytest.raises(errors.InputError, match="is logged: do not make it again"):
+        client.undo_edit(copied)
+    assert [edit.kind for edit in client.list_edits(copied)] == ["merge", "undo"]
 
 
 def test_tiles_points_and_warps_over_grpc_equal_local_ones(client, tissue, tmp_path):

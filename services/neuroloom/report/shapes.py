@@ -73,10 +73,13 @@ def shape_facts(reader: Reader, ids: NDArray[np.uint64], cables_um: NDArray[Any]
 
 def _meshes(run: Run, ids: list[int]) -> dict[int, Mesh | None]:
     meshes, faces = dict[int, Mesh | None](), 0
-    for cell_id in ids:
-        meshes[cell_id] = mesh = read_meshes(run, [cell_id]).get(cell_id)
-        if (faces := faces + (len(mesh.faces) if mesh else 0)) > _MOST_FACES_READ:
-            break
+    # The longest cells come first, so reading as many again at most doubles what is held.
+    while some := ids[len(meshes) : 2 * len(meshes) + 1]:
+        found = read_meshes(run, some)
+        for cell_id in some:
+            meshes[cell_id] = mesh = found.get(cell_id)
+            if (faces := faces + (len(mesh.faces) if mesh else 0)) > _MOST_FACES_READ:
+                return meshes
     return meshes
 
 

@@ -254,10 +254,10 @@ class Run:
         return self.is_stored(self.edited_stage) and self.edits.last_token() != self.manifest.edits
 
     def settled_edit_id(self) -> int:
-        """Returns the id of the last manual edit that all stored outputs reflect, or 0."""
-        entries = self.edits.entries()
-        count = count_until(entries, self.manifest.settled_edits)
-        return entries[count - 1].edit_id if count else 0
+        """Returns the id of the last edit that all stored outputs reflect, automatic or manual."""
+        if not (entries := self.edits.entries()):
+            return self.tables.row_count("refusals") if self.tables.exists("refusals") else 0
+        return entries[0].edit_id - 1 + (count_until(entries, self.manifest.settled_edits) or 0)
 
     def edits_behind(self) -> int:
         """Counts the logged edits that some stored output does not reflect yet."""

@@ -73,7 +73,9 @@ def _fullest_way(neuron: Neuron) -> IndexArray:
     Length would mislead near a shaft's end, where a spine is often longer than the rest of it.
     """
     radii = np.nan_to_num(neuron.nodes["radius_nm"]).astype(float)
-    lengths = np.where(radii > _FAN_NM, _headway(neuron), neuron.lengths_nm)
+    lengths = neuron.lengths_nm
+    if (is_thick := radii > _FAN_NM).any():
+        lengths = np.where(is_thick, _headway(neuron), lengths)
     return trees.longest_paths(neuron.nodes["parent"], lengths * (radii + 1) ** 2)[1]
 
 

@@ -28,6 +28,7 @@ from neuroloom.serving.rpc import dispatch
 from neuroloom.serving.rpc.catalogue import APPLICATION, PIPELINE
 from neuroloom.serving.rpc.codes import call_lost
 from neuroloom.serving.rpc.conversion import path_in
+from neuroloom.serving.rpc.edit_calls import EditCalls, applies_edits
 from neuroloom.serving.rpc.run_calls import RunCalls
 from neuroloom.serving.rpc.streams import presentable
 
@@ -60,7 +61,7 @@ class Coordinator:
         tasks = TaskMetrics(registry)
         make_executor = partial(ServeExecutor, Dispatcher(services, config, tasks))
         self._scheduler = Scheduler(config, self._roots, make_executor)
-        self._runs = RunCalls(self._scheduler)
+        self._runs, self._edits = RunCalls(self._scheduler), EditCalls(make_executor)
         registry.register(ServerState(config, self._scheduler, tasks, _count_replicas))
 
     async def answer(self, method: str, request: Any) -> AsyncIterator[Any]:
@@ -79,18 +80,29 @@ class Coordinator:
                 events = self._runs.answer(method, request)
             elif service == PIPELINE:
                 events = _answer_here(method, request)
+            elif applies_edits(method, request):
+                forward = partial(self._forward, service, method)
+                events = self._counted(service, self._edits.answer(method, request, forward))
             else:
-                events = self._forward(service, method, request)
+                events = self._counted(service, self._forward(service, method, request))
             async for event in events:
                 yield event
         except Exception as error:
             yield presentable(error, method=method)
 
-    async def _forward(self, service: str, method: str, request: Any) -> AsyncIterator[Any]:
+    async def _counted(self, service: str, events: AsyncIterator[Any]) -> AsyncIterator[Any]:
+        """Passes a call's events on, if the service has room for the call."""
         room = self._config.service(service).max_replicas + _QUEUED_CALLS_PER_SERVICE
         if self._forwarded[service] >= room:
             raise BusyError(f"The {service} has {room} calls, and no room. Repeat this one later.")
         self._forwarded[service] += 1
+        try:
+            async for event in events:
+                yield event
+        finally:
+            self._forwarded[service] -= 1
+
+    async def _forward(self, service: str, method: str, request: Any) -> AsyncIterator[Any]:
         events: Any = self._services[service].options(stream=True).answer.remote(method, request)
         try:
             async for event in events:
@@ -100,7 +112,6 @@ class Coordinator:
             raise call_lost(method) from error
         finally:
             events.cancel()
-            self._forwarded[service] -= 1
 
     async def check_health(self) -> None:
         if not self._exporter.is_alive():
