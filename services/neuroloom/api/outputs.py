@@ -35,6 +35,11 @@ __all__ = [
     "warp",
 ]
 
+AfterEdit = Annotated[
+    int | None,
+    Arg("Give the state after the edit with this id, and not the latest. 0 is before any.", "ID"),
+]
+
 
 @operation("evaluate", prints_json=True, rpc="Evaluate", service="connectome")
 def evaluate(
@@ -92,17 +97,21 @@ def export(
     file: OutputFile,
     *,
     overwrite: Overwrite = False,
-    after_edit: Annotated[int | None, Arg(metavar="ID")] = None,
+    after_edit: AfterEdit = None,
     progress: OnProgress = ignore_progress,
 ) -> AnyPath:
     """Writes a volume, a table or a cell in another tool's format, and returns the file's path.
+
+    The file records the last edit that it reflects, as `neuroloom_edit_id`. For .csv and .npy,
+    that is in a file beside it, whose name ends in .neuroloom.json.
 
     Args:
         layer: image, damage, tissue, supervoxels, segmentation, a table's name or a cell's id.
         file: Its suffix gives the format. A volume goes to .tif, .h5, .npy, .zarr or .n5, and a
             table to .csv or .parquet. `connections` can also go to .graphml or SciPy's .npz.
             A cell's skeleton goes to .swc, and its mesh to .ply.
-        after_edit: Write the segmentation as it was after the edit with this id. 0 is before any.
+        after_edit: Write the state after the edit with this id, and not the latest. 0 is before
+            any. It is for segmentation, supervoxels, segments, synapses, connections and edits.
 
     Example:
         >>> neuroloom.export("run", "segmentation", "segments.h5").name
@@ -171,11 +180,14 @@ def query(
     run: RunFolder,
     sql: str,
     *,
+    after_edit: AfterEdit = None,
     timeout_seconds: Annotated[float | None, Arg(command_form="absent")] = None,
 ) -> results.Table:
     """Runs read-only SQL on a run's tables.
 
-    A server allows ten minutes, and a result of 256 MiB.
+    `segments`, `synapses`, `connections` and `edits` show an edit as soon as it is logged. The
+    result's metadata has the last edit's id as `neuroloom_edit_id`, and a `neuroloom_note` if a
+    table in the query is behind. A server allows ten minutes, and a result of 256 MiB.
 
     Args:
         sql: One SELECT, in DuckDB's dialect. It can read no other file.
@@ -188,7 +200,7 @@ def query(
     """
     from neuroloom.outputs.query import run_query
 
-    return run_query(run, sql, timeout_seconds)
+    return run_query(run, sql, timeout_seconds, after_edit)
 
 
 @operation(rpc="Analyse")
@@ -259,7 +271,7 @@ def load_neuron(run: RunFolder, cell_id: int) -> results.Neuron:
 
 
 @operation()
-def to_networkx(run: RunFolder) -> results.DiGraph:
+def to_networkx(run: RunFolder, *, after_edit: AfterEdit = None) -> results.DiGraph:
     """Returns a graph with a node for each cell or partner, and an edge for each connection.
 
     Example:
@@ -269,11 +281,13 @@ def to_networkx(run: RunFolder) -> results.DiGraph:
     """
     from neuroloom.outputs.query import connection_graph
 
-    return connection_graph(run)
+    return connection_graph(run, after_edit)
 
 
 @operation()
-def to_sparse(run: RunFolder) -> tuple[results.csr_array, results.NDArray[Any]]:
+def to_sparse(
+    run: RunFolder, *, after_edit: AfterEdit = None
+) -> tuple[results.csr_array, results.NDArray[Any]]:
     """Returns the synapse counts from each row's cell to each column's, and those cells' ids.
 
     Example:
@@ -283,4 +297,4 @@ def to_sparse(run: RunFolder) -> tuple[results.csr_array, results.NDArray[Any]]:
     """
     from neuroloom.outputs.query import connection_matrix
 
-    return connection_matrix(run)
+    return connection_matrix(run, after_edit)

@@ -10,6 +10,7 @@ from neuroloom.classifier.config import ClassifyConfig
 from neuroloom.classifier.perisomatic import steps as perisomatic
 from neuroloom.classifier.similarity import IndexCells
 from neuroloom.classifier.synapse_annotation import AnnotateSynapses
+from neuroloom.classifier.synapse_index import IndexSynapses, ListCorrections
 from neuroloom.classifier.synapse_polarity import ClassifySides, CorrectPolarity
 from neuroloom.core.steps import Outcome, Step
 from neuroloom.neurons.fragment_types import Calibres, Segment, compartment
@@ -31,7 +32,7 @@ _EVIDENCE = """
 
 
 def steps(run: Run, config: ClassifyConfig) -> list[Step]:
-    polarity = [ClassifySides(run), *CorrectPolarity(run, config).steps()]
+    polarity = [ClassifySides(run), *CorrectPolarity(run, config).steps(), ListCorrections(run)]
     compartments = [*synapse_ends(run, "reviewed").steps(), ClassifySegments(run)]
     return [*polarity, *compartments, *feature_steps(run, config), *typing_steps(run, config)]
 
@@ -45,7 +46,7 @@ def typing_steps(run: Run, config: ClassifyConfig) -> list[Step]:
     """The steps that type the cells by their features, and copy the types to the synapses."""
     found = [IndexCells(run), TypeCells(run, config), Publish(run, "typed_cells")]
     if not run.manifest.imported:
-        found += AnnotateSynapses(run).steps()
+        found += [*AnnotateSynapses(run).steps(), *IndexSynapses(run).steps()]
     if not run.manifest.imported or run.manifest.imported.cells:
         found.append(PublishSynapses(run, "typed_cells"))
     return found

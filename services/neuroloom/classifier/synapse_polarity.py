@@ -39,6 +39,9 @@ _SIDES = pa.schema(
         "on_spine": pa.bool_(),
     }
 )
+_CORRECTED = pa.schema(
+    {"synapse_id": pa.uint64(), "flipped": pa.bool_(), "merged_into": pa.uint64()}
+)
 _LONGEST_DETOUR = 1.5
 
 _ENDS = """
@@ -129,7 +132,8 @@ class CorrectPolarity(BySegment):
     """Flips the synapses whose compartments contradict their direction, and merges duplicates."""
 
     name = "reviewed"
-    outputs = (table_path("reviewed"),)
+    revision = 2
+    outputs = table_paths("reviewed", "corrected")
 
     def __init__(self, run: Run, config: ClassifyConfig) -> None:
         super().__init__(run)
@@ -151,12 +155,14 @@ class CorrectPolarity(BySegment):
                 row["pre_compartment"], row["post_compartment"], is_sure
             )
             if row["flipped"]:
-                _flip(row)
+                flip(row)
             row["on_spine"] = row["post_on_spine"]
         rows.sort(key=lambda row: (row["pre_id"], row["post_id"], -row["score"]))
         pairs = groupby(rows, lambda row: (row["pre_id"], row["post_id"]))
         kept = [row for _, own in pairs for row in self._without_duplicates(list(own))]
         self._run.tables.write(self.name, pa.Table.from_pylist(kept, REVIEWED), index)
+        corrected = [row for row in rows if row["flipped"] or row.get("merged_into")]
+        self._run.tables.write("corrected", pa.Table.from_pylist(corrected, _CORRECTED), index)
         return Outcome()
 
     def _without_duplicates(self, rows: list[Row]) -> list[Row]:
@@ -179,13 +185,18 @@ class CorrectPolarity(BySegment):
         for row in rows:
             if (best := next((other for other in kept if are_one(other, row)), None)) is None:
                 kept.append(row)
-            elif row["area_nm2"] is not None:
-                best["area_nm2"] = (best["area_nm2"] or 0) + row["area_nm2"]
-                if best["contact_area_nm2"] != row["contact_area_nm2"]:  # so another contact
-                    best["contact_area_nm2"] = (best["contact_area_nm2"] or 0) + row[
-                        "contact_area_nm2"
-                    ]
+            else:
+                absorb(best, row)
         return kept
+
+
+def absorb(best: Row, row: Row) -> None:
+    """Makes a duplicate part of a better synapse."""
+    row["merged_into"] = best["synapse_id"]
+    if row["area_nm2"] is not None:
+        best["area_nm2"] = (best["area_nm2"] or 0) + row["area_nm2"]
+        if best["contact_area_nm2"] != row["contact_area_nm2"]:  # so another contact
+            best["contact_area_nm2"] = (best["contact_area_nm2"] or 0) + row["contact_area_nm2"]
 
 
 def _agreed(voted: str | None, predicted: str | None) -> str | None:
@@ -194,9 +205,10 @@ def _agreed(voted: str | None, predicted: str | None) -> str | None:
     return None if voted and coarse and voted != coarse else predicted or voted
 
 
-def _flip(row: Row) -> None:
+def flip(row: Row) -> None:
+    """Reverses a synapse. Its sides need not have their compartments."""
     for name in ("id", "supervoxel_id", "compartment", "on_spine", "type", "sign"):
-        row[f"pre_{name}"], row[f"post_{name}"] = row[f"post_{name}"], row[f"pre_{name}"]
+        row[f"pre_{name}"], row[f"post_{name}"] = row.get(f"post_{name}"), row.get(f"pre_{name}")
     # These were found for the other direction.
     row["bouton_id"] = row["image_type"] = None
     row["direction_score"] = row["direction_score"] and 1 - row["direction_score"]

@@ -14,6 +14,7 @@ from neuroloom.cli import printing, tables
 from neuroloom.cli.derive import Call, Presenter
 from neuroloom.cli.info import print_info
 from neuroloom.cli.options import AsJson, Overwrite, option
+from neuroloom.core.edits import NOTE_KEY
 
 _SHOWN_ROWS = 10_000
 
@@ -74,6 +75,8 @@ def _show_query(
 ) -> None:
     file = tables.checked_file(out, (".csv", ".parquet"), overwrite) if out else None
     table = call()
+    if note := (table.schema.metadata or {}).get(NOTE_KEY.encode()):
+        print(printing.printable(note.decode()), file=sys.stderr)
     if file:
         tables.save_table(file, table)
         print(file)

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from neuroloom.store.run import Run
+from neuroloom.store.tables import Tables
 
 SHARE_ROWS = 1_000_000
 _MOST_SHARES = 200  # each is an open file
@@ -36,6 +37,12 @@ def write_connections(run: Run, min_synapses: int) -> None:
     with tempfile.TemporaryDirectory(dir=scratch.parent) as folder:
         shares = _share_out(run, _bounds(run, rows, count), Path(folder))
         run.tables.write_batches("connections", _summed(run, shares, min_synapses), pa.schema([]))
+
+
+def connections_among(tables: Tables, synapses: pa.Table, min_synapses: int) -> pa.Table:
+    """Returns the rows of `connections` for synapses that are all those of their pairs."""
+    rows = tables.query(_CONNECTIONS, synapses=synapses, min_synapses=min_synapses)
+    return names.added_to(rows) if (names := tables.cell_names()) else rows
 
 
 def _joined(run: Run, columns: list[str]) -> Iterator[pa.RecordBatch]:

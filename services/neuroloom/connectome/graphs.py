@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,12 +12,15 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from neuroloom.core.edits import EDIT_ID_KEY
 from neuroloom.core.errors import InputError
 from neuroloom.core.memory import check_fits
+from neuroloom.store.queries import answered
 from neuroloom.store.run import Run
 from neuroloom.store.tables import columns
 
 if TYPE_CHECKING:
+    import duckdb
     import networkx
     from scipy.sparse import csr_array
 
@@ -25,26 +30,43 @@ _REMEDY = "Export `connections` as .parquet or .csv, or take a part with `neurol
 _EDGES = "SELECT pre_id, post_id, synapses FROM connections"
 _NODES = """
     SELECT cell_id, source, type, sign, layer, soma_x_nm, soma_y_nm, soma_z_nm, cable_nm
-    FROM cells ORDER BY cell_id
+    FROM nodes ORDER BY cell_id
 """
 _IDS = """
-    SELECT cell_id FROM cells UNION SELECT pre_id FROM connections
+    SELECT cell_id FROM nodes UNION SELECT pre_id FROM connections
     UNION SELECT post_id FROM connections ORDER BY 1
 """
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f]")
 
 
-def networkx_of(run: Run) -> networkx.DiGraph:
+@dataclass(frozen=True)
+class Wiring:
+    """A database with `connections`, and with `nodes`, which has the columns of `cells`."""
+
+    run: Run
+    database: duckdb.DuckDBPyConnection
+    edit_id: int
+    notes: Sequence[str] = ()
+
+    def query(self, sql: str) -> pa.Table:
+        return answered(self.database, sql, {}, pa.table)
+
+    def count(self, table: str) -> int:
+        return int(self.query(f"SELECT count(*) FROM {table}")[0][0].as_py())
+
+
+def networkx_of(wiring: Wiring) -> networkx.DiGraph:
     import networkx
 
-    if (count := run.tables.row_count("connections")) > _MOST_EDGES:
+    run = wiring.run
+    if (count := wiring.count("connections")) > _MOST_EDGES:
         raise InputError(f"{run.root} has {count:,} connections. Use the sparse matrix (.npz).")
-    needed = _NETWORKX_BYTES * (count + run.tables.row_count("cells"))
+    needed = _NETWORKX_BYTES * (count + wiring.count("nodes"))
     check_fits(f"{run.root}: the graph", needed, _REMEDY)
-    graph = networkx.DiGraph()
-    cells = run.tables.query(_NODES, ["cells"]).to_pylist()
+    graph = networkx.DiGraph(**{EDIT_ID_KEY: wiring.edit_id})
+    cells = wiring.query(_NODES).to_pylist()
     graph.add_nodes_from((row.pop("cell_id"), _known(row)) for row in cells)
-    for batch in run.tables.batches("connections", 2**16):
+    for batch in wiring.query("FROM connections ORDER BY pre_id, post_id").to_batches(2**16):
         rows = batch.to_pylist()
         graph.add_edges_from((row.pop("pre_id"), row.pop("post_id"), _known(row)) for row in rows)
     if names := run.tables.cell_names():
@@ -55,14 +77,14 @@ def networkx_of(run: Run) -> networkx.DiGraph:
     return graph
 
 
-def sparse_of(run: Run) -> tuple[csr_array, NDArray[np.uint64]]:
+def sparse_of(wiring: Wiring) -> tuple[csr_array, NDArray[np.uint64]]:
     """Returns the matrix of synapse counts, presynaptic by postsynaptic, and its cell ids."""
     from scipy.sparse import csr_array
 
-    rows = run.tables.row_count("connections") + run.tables.row_count("cells")
-    check_fits(f"{run.root}: the matrix", _SPARSE_BYTES * rows, _REMEDY)
-    ids = run.tables.query(_IDS, ["cells", "connections"])[0].to_numpy()
-    edges = columns(run.tables.query(_EDGES, ["connections"]))
+    rows = wiring.count("connections") + wiring.count("nodes")
+    check_fits(f"{wiring.run.root}: the matrix", _SPARSE_BYTES * rows, _REMEDY)
+    ids = wiring.query(_IDS)[0].to_numpy()
+    edges = columns(wiring.query(_EDGES))
     places = tuple(np.searchsorted(ids, edges[side]) for side in ("pre_id", "post_id"))
     return csr_array((edges["synapses"], places), shape=(len(ids),) * 2), ids
 
@@ -71,20 +93,21 @@ def _known(row: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in row.items() if value is not None}
 
 
-def _write_graphml(path: Path, run: Run) -> None:
+def _write_graphml(path: Path, wiring: Wiring) -> None:
     import networkx
 
-    graph = networkx_of(run)
+    graph = networkx_of(wiring)
     for _, own in graph.nodes(data=True):
         own |= {n: _NOT_IN_XML.sub(" ", v) for n, v in own.items() if isinstance(v, str)}
     networkx.write_graphml(graph, path, named_key_ids=True)
 
 
-def _write_npz(path: Path, run: Run) -> None:
+def _write_npz(path: Path, wiring: Wiring) -> None:
     """Writes the format of `scipy.sparse.save_npz`, with the cells' `ids` and any `names`."""
-    matrix, ids = sparse_of(run)
+    matrix, ids = sparse_of(wiring)
     arrays = {name: getattr(matrix, name) for name in ("data", "indices", "indptr", "shape")}
-    if names := run.tables.cell_names():
+    arrays[EDIT_ID_KEY] = np.array(wiring.edit_id)
+    if names := wiring.run.tables.cell_names():
         arrays["names"] = np.array(names.names_of(pa.array(ids)).fill_null("").to_pylist(), str)
     with path.open("wb") as file:
         np.savez_compressed(file, **arrays, format=b"csr", _is_array=True, ids=ids)

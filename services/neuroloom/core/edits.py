@@ -18,6 +18,9 @@ Point = tuple[float, float, float]
 Target = SupportsIndex | str | Sequence[float]
 """A segment's id, or a point. Either may be text, like `12` or `600,1200,90`."""
 
+EDIT_ID_KEY, NOTE_KEY = "neuroloom_edit_id", "neuroloom_note"
+"""In a result's metadata: the last edit that it reflects, and what in it does not."""
+
 
 @dataclass(frozen=True)
 class Edit:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,8 @@ from neuroloom.core.frames import Frame
 
 Pieces = Callable[[BlockGrid], Iterator[tuple[tuple[slice, ...], NDArray[Any]]]]
 """A function that yields a grid's blocks in order, each with its slices in the whole array."""
+Noted = Sequence[tuple[str, int]]
+"""Names and values for a volume's metadata. An .npy file has no room for them."""
 
 _BLOCK = (32, 512, 512)
 _SLAB_VOXELS = 2**25
@@ -56,11 +58,16 @@ def _slabs(box: Box) -> BlockGrid:
     return BlockGrid(box, (max(_SLAB_VOXELS // (box.shape[1] * box.shape[2]), 1), *box.shape[1:]))
 
 
-def _write_tiff(path: Path, frame: Frame, dtype: np.dtype[Any], pieces: Pieces) -> None:
+def _write_tiff(
+    path: Path, frame: Frame, dtype: np.dtype[Any], pieces: Pieces, noted: Noted = ()
+) -> None:
     planes = (plane for _, slab in pieces(_slabs(frame.box)) for plane in slab)
     metadata: dict[str, Any] = {"axes": "ZYX"}
     for axis, size in zip("ZYX", frame.voxel_nm, strict=True):
         metadata |= {f"PhysicalSize{axis}": size, f"PhysicalSize{axis}Unit": "nm"}
+    is_ome = dtype.itemsize < 8  # OME has no 64-bit integers
+    if noted:
+        metadata |= {"MapAnnotation": {k: str(v) for k, v in noted}} if is_ome else dict(noted)
     tifffile.imwrite(
         path,
         planes,
@@ -69,12 +76,14 @@ def _write_tiff(path: Path, frame: Frame, dtype: np.dtype[Any], pieces: Pieces) 
         photometric="minisblack",
         compression="zlib",
         bigtiff=frame.box.voxels * dtype.itemsize > 2**31,
-        ome=dtype.itemsize < 8,  # OME has no 64-bit integers
+        ome=is_ome,
         metadata=metadata,
     )
 
 
-def _write_npy(path: Path, frame: Frame, dtype: np.dtype[Any], pieces: Pieces) -> None:
+def _write_npy(
+    path: Path, frame: Frame, dtype: np.dtype[Any], pieces: Pieces, noted: Noted = ()
+) -> None:
     with path.open("wb") as file:
         header = {"descr": dtype.str, "fortran_order": False, "shape": frame.box.shape}
         np.lib.format.write_array_header_1_0(file, header)
@@ -82,17 +91,21 @@ def _write_npy(path: Path, frame: Frame, dtype: np.dtype[Any], pieces: Pieces) -
             slab.tofile(file)
 
 
-def _write_hdf5(path: Path, frame: Frame, dtype: np.dtype[Any], pieces: Pieces) -> None:
+def _write_hdf5(
+    path: Path, frame: Frame, dtype: np.dtype[Any], pieces: Pieces, noted: Noted = ()
+) -> None:
     with h5py.File(path, "w") as file:
         dataset = file.create_dataset(
             "main", frame.box.shape, dtype, chunks=_chunk(frame), compression=1
         )
-        dataset.attrs.update(_attributes(frame))
+        dataset.attrs.update(_attributes(frame) | dict(noted))
         for place, values in pieces(BlockGrid(frame.box, _BLOCK)):
             dataset[place] = values
 
 
-def _write_zarr(path: Path, frame: Frame, dtype: np.dtype[Any], pieces: Pieces) -> None:
+def _write_zarr(
+    path: Path, frame: Frame, dtype: np.dtype[Any], pieces: Pieces, noted: Noted = ()
+) -> None:
     import tensorstore as ts  # slow to import
 
     metadata = {
@@ -107,12 +120,14 @@ def _write_zarr(path: Path, frame: Frame, dtype: np.dtype[Any], pieces: Pieces) 
         "metadata": metadata,
     }
     store = ts.open(spec, create=True).result()
-    (path / ".zattrs").write_text(json.dumps(_attributes(frame) | _named_axes(frame)))
+    (path / ".zattrs").write_text(json.dumps(_attributes(frame) | _named_axes(frame) | dict(noted)))
     for place, values in pieces(BlockGrid(frame.box, _BLOCK)):
         store[place].write(values).result()
 
 
-def _write_n5(path: Path, frame: Frame, dtype: np.dtype[Any], pieces: Pieces) -> None:
+def _write_n5(
+    path: Path, frame: Frame, dtype: np.dtype[Any], pieces: Pieces, noted: Noted = ()
+) -> None:
     import tensorstore as ts
 
     metadata = {
@@ -122,6 +137,7 @@ def _write_n5(path: Path, frame: Frame, dtype: np.dtype[Any], pieces: Pieces) ->
         "compression": {"type": "gzip", "level": 1},
         "units": ["nm"] * 3,
         **{name: values[::-1] for name, values in _attributes(frame).items()},
+        **dict(noted),
     }
     spec = {"driver": "n5", "kvstore": {"driver": "file", "path": f"{path}/"}, "metadata": metadata}
     store = ts.open(spec, create=True).result().T

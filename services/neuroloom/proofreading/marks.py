@@ -22,13 +22,13 @@ from neuroloom.proofreading.edits import (
     point_converter,
     require_stored,
 )
+from neuroloom.proofreading.marked_synapses import fields_of_verdict
 from neuroloom.store.base_segmentation import BaseSegmentation
 from neuroloom.store.edit_log import ACCEPT, DISMISS, DONE, REJECT
 from neuroloom.store.edit_state import state_of
 from neuroloom.store.edited_volumes import base_segments, supervoxels_at
 from neuroloom.store.neurons import nearest_node, read_neurons
 from neuroloom.store.run import Run
-from neuroloom.synapse_detector.reasons import DUPLICATE, SAME_CELL, SPILL
 
 _BRANCH_MARKS = (DONE, *(name for name, part in PART_NAMED.items() if name and part != Part.SOMA))
 _BATCHES = """
@@ -82,28 +82,9 @@ def mark_synapse(
         raise InputError(f"A synapse cannot be marked '{verdict}'. Use {ACCEPT} or {REJECT}.")
     opened = _opened(run, "synapses")
     with opened.reading():
-        table = "given" if opened.manifest.imported else "candidates"
-        row = _row(opened, table, "synapse", synapse_id)
-        if opened.manifest.imported:
-            sites = opened.tables.rows_with("sites", "synapse_id", possible_ids([synapse_id]))
-            cells = sites["cell_id"].drop_null().to_pylist()
-            fields: dict[str, Any] = {
-                "blocks": _batches_of(opened, [*cells, row["pre_id"], row["post_id"]])
-            }
-        else:
-            reasons = (row["rejected"] or "").split(", ")
-            if SAME_CELL in reasons:
-                raise InputError(
-                    f"Both sides of synapse {synapse_id} lie in segment {row['pre_id']}. "
-                    "It is no synapse while they do. Split the segment, or undo the merge."
-                )
-            fields = {
-                "supervoxels": [row["pre_supervoxel_id"], row["post_supervoxel_id"]],
-                "was_duplicate": DUPLICATE in reasons or SPILL in reasons,
-            }
-    named = {"synapse_id": row["synapse_id"], "point_nm": _place(row)}
-    named["cells"] = [cell for cell in (row["pre_id"], row["post_id"]) if cell is not None]
-    return _log(opened, author, apply, progress, seen, mark=verdict, **named, **fields)
+        fields = fields_of_verdict(opened, synapse_id)
+        fields["blocks"] = _batches_of(opened, fields["cells"])
+    return _log(opened, author, apply, progress, seen, mark=verdict, **fields)
 
 
 def dismiss_suggestion(

@@ -204,11 +204,12 @@ _KEPT = {
         *("region-looks", "likely_errors"),
         *("given", "listed", "decomposed", "found", "inner", "numbered", "other_partners"),
     ),
-    "detections": ("judged", "image_types"),
+    "detections": ("judged", "image_types", "candidates_by_base", "candidates_by_id"),
     "graphs": (
         *("neurons", "batches", "sites", "roster", "described_cells"),
         *("shapes", "node-looks", "judged_nodes", "embedded"),
         *("accepted", "reviewed", "reach", "nucleus_segments", "members", "links"),
+        *("cuts_by_base", "synapses_by_cell", "corrections"),
     ),
 }
 _FOLDERS = {name: folder for folder, names in _KEPT.items() for name in names}

@@ -31,6 +31,7 @@ Columns = dict[str, NDArray[Any]]
 
 LARGE_BYTES = 2**24
 ROW_GROUP_ROWS = 2**17
+_SORTED_GROUP_ROWS = 2**11
 
 
 class Tables:
@@ -74,6 +75,13 @@ class Tables:
     ) -> None:
         """Writes dicts to a table that is in `SCHEMAS`. Columns that a row lacks are null."""
         self.write(name, pa.Table.from_pylist(rows, schema=self._schema(name)), part)
+
+    def write_sorted(
+        self, name: str, table: pa.Table, keys: Sequence[str], part: int | None = None
+    ) -> None:
+        """Writes small row groups, so that `rows_with` reads little for the first of the keys."""
+        rows = table.sort_by([(key, "ascending") for key in keys]).combine_chunks()
+        self.write_batches(name, rows.to_batches(_SORTED_GROUP_ROWS), rows.schema, part)
 
     def write_query(self, name: str, sql: str, sources: Sequence[str], **values: Any) -> None:
         """Streams a query's result into a table, without holding it."""

@@ -14,15 +14,15 @@ from neuroloom.blockwise.prediction import planned_model
 from neuroloom.core.arrays import IdArray
 from neuroloom.core.boxes import Box, triple
 from neuroloom.core.steps import Changes, GroupStep, Outcome
-from neuroloom.store.edit_log import EDITS
+from neuroloom.store.edit_log import Entry
+from neuroloom.store.edit_state import STATE_INPUTS, EditState, applied_state
+from neuroloom.store.edited_volumes import base_segments
 from neuroloom.store.run import Run
 from neuroloom.store.schemas import table_paths
-from neuroloom.store.supervoxels import segments_in
 from neuroloom.synapse_detector.config import SynapsesConfig
 from neuroloom.synapse_detector.extraction import (
     HALOS_NM,
     WINDOW_INPUTS,
-    base_segments,
     read_window,
 )
 from neuroloom.synapse_detector.probabilities import synapse_model
@@ -34,6 +34,10 @@ _SETTINGS = {
 }
 
 
+def _parts_voxels(entry: Entry) -> bool:
+    return bool(entry.cut or entry.divisions)
+
+
 class DetectOnCutFaces(GroupStep):
     """Lists the candidates between supervoxels that share a base segment, but no longer a segment.
 
@@ -43,7 +47,7 @@ class DetectOnCutFaces(GroupStep):
 
     name = "cut-faces"
     cost = 0.1
-    inputs = (*WINDOW_INPUTS, *table_paths("supervoxels"), EDITS)
+    inputs = (*WINDOW_INPUTS, *STATE_INPUTS)
     outputs = table_paths("cut_candidates")
     keeps_work = True
 
@@ -53,6 +57,7 @@ class DetectOnCutFaces(GroupStep):
         self._halo = self._sampling.frame.voxels_spanning(HALOS_NM[-1])
         self._reach = triple(np.add(self._halo, self._sampling.cell) * self._sampling.every)
         self._split_blocks: set[int] = set()
+        self._state: EditState
 
     def depends_on(self) -> Mapping[str, Any]:
         return self._config.model_dump(include=_SETTINGS)
@@ -61,7 +66,7 @@ class DetectOnCutFaces(GroupStep):
         # A merge of whole base segments opens and closes no cut face.
         divided: set[int] = set()
         for entry in self._run.applied_edits():
-            if entry.cut or not divided.isdisjoint(entry.voxels):
+            if _parts_voxels(entry) or not divided.isdisjoint(entry.voxels):
                 divided.update(entry.voxels)
         if divided.isdisjoint(segment for segment, _, _ in changes.sizes):
             return []
@@ -69,8 +74,9 @@ class DetectOnCutFaces(GroupStep):
 
     def run_task(self, index: int) -> Outcome:
         # One side of every cut face was moved by an edit that removed edges.
-        entries = self._run.applied_edits()
-        self._split_blocks = {block for entry in entries if entry.cut for block in entry.blocks}
+        self._state = applied_state(self._run)
+        splits = filter(_parts_voxels, self._state.entries)
+        self._split_blocks = {block for entry in splits for block in entry.blocks}
         return super().run_task(index)
 
     def run_block(self, index: int, box: Box) -> None:
@@ -85,19 +91,20 @@ class DetectOnCutFaces(GroupStep):
         self._run.block_table("cut_candidates").write(index, pa.Table.from_pylist(rows, JUDGED))
 
     def _window(self, own: Box, box: Box) -> Window:
-        return read_window(self._run, own, box, self._config.gap_nm, self._pieces)
+        return read_window(self._run, own, box, self._config.gap_nm, self._pieces, self._state)
 
     def _pieces(self, run: Run, supervoxels: IdArray) -> IdArray:
         """Labels each part of a base segment that lies in one segment by its first supervoxel."""
         order = np.argsort(supervoxels)
         ids = supervoxels[order]
-        both = np.column_stack([base_segments(run, ids), segments_in(run, "supervoxels", ids)])
+        bases = base_segments(run, self._state, ids)
+        both = np.column_stack([bases, self._state.segments_of(ids, bases)])
         _, firsts, pieces = np.unique(both, axis=0, return_index=True, return_inverse=True)
         return ids[firsts[pieces.ravel()]][np.argsort(order)]
 
     def _bases(self, window: Window) -> IdArray:
         """Returns the base segment of each of the window's pieces."""
-        return np.insert(base_segments(self._run, window.segment_ids[1:]), 0, 0)
+        return np.insert(base_segments(self._run, self._state, window.segment_ids[1:]), 0, 0)
 
     def _signs_of_synapses(self, own: Box) -> Box | None:
         """Returns the box in which a cut may have a candidate of this block. Most have none."""

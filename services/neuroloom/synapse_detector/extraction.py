@@ -15,6 +15,7 @@ from neuroloom.core.arrays import IdArray
 from neuroloom.core.boxes import Box, triple
 from neuroloom.core.steps import GroupStep, Outcome, Step
 from neuroloom.core.tissue import UNSEGMENTED, Tissue, is_any
+from neuroloom.store.edit_state import EditState
 from neuroloom.store.run import SUPERVOXELS, TISSUE, Run
 from neuroloom.store.schemas import table_paths
 from neuroloom.store.supervoxels import segments_in
@@ -45,7 +46,9 @@ def read_window(
     wanted: Box,
     gap_nm: float,
     segments_of: Callable[[Run, IdArray], IdArray] = base_segments,
+    state: EditState | None = None,
 ) -> Window:
+    """With a `state`, the supervoxels that its splits have divided are read as their parts."""
     from neuroloom.synapse_detector.gaps import fill_gaps
 
     sampling = Sampling(run.frame)
@@ -55,7 +58,10 @@ def read_window(
         return run.volume(volume).read(sampling.voxels_of(box), sampling.every)
 
     probabilities = SampledProbabilities(run).read_ahead(box)
-    labels, rows = fastremap.renumber(np.ascontiguousarray(read(SUPERVOXELS)), in_place=True)
+    labels = np.ascontiguousarray(read(SUPERVOXELS))
+    if state:
+        labels = state.divided(labels, sampling.voxels_of(box), sampling.every)
+    labels, rows = fastremap.renumber(labels, in_place=True)
     ids = np.zeros(len(rows) + (0 not in rows), np.uint64)
     ids[np.fromiter(rows.values(), np.intp)] = np.fromiter(rows, np.uint64)
     owners = segments_of(run, ids[1:])

@@ -18,7 +18,8 @@ from neuroloom.store.schemas import table_paths
 from neuroloom.synapse_detector.config import SynapsesConfig
 from neuroloom.synapse_detector.cut_faces import DetectOnCutFaces
 from neuroloom.synapse_detector.extraction import ExtractContacts, JoinPieces
-from neuroloom.synapse_detector.filtering import CheckCellTypes, FilterCandidates
+from neuroloom.synapse_detector.filtering import CheckCellTypes, FilterCandidates, StoreCriteria
+from neuroloom.synapse_detector.index import IndexCandidates, IndexCutCandidates
 from neuroloom.synapse_detector.probabilities import PredictSites, synapse_model
 from neuroloom.synapse_detector.relabelling import MatchVerdicts, RelabelCandidates
 from neuroloom.synapse_detector.synapse_types import ClassifySynapseTypes
@@ -40,8 +41,11 @@ def steps(run: Run, config: SynapsesConfig) -> list[Step]:
         ProposeSynapses(run, config),
         *ScoreProposals(run, config).steps(),
         *([ClassifySynapseTypes(run, config)] if config.type_model else []),
+        *IndexCandidates(run).steps(),
+        StoreCriteria(run, config),
         # The steps above see the base segmentation. Those below follow the edits.
         DetectOnCutFaces(run, config),
+        *IndexCutCandidates(run).steps(),
         RelabelCandidates(run, config),
         MatchVerdicts(run, config),
         *FilterCandidates(run, config).steps(),

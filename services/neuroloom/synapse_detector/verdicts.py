@@ -5,11 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 
+import numpy as np
+from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from neuroloom.store.edit_log import ACCEPT, REJECT, Entry
+from neuroloom.store.edit_log import ACCEPT, REJECT, Entry, marks_in
 from neuroloom.store.edit_state import EditState
 from neuroloom.synapse_detector.duplicates import synapses_among
+from neuroloom.synapse_detector.partners import SIDES
 from neuroloom.synapse_detector.proposals import Row, grouped, point_of, points_of
 from neuroloom.synapse_detector.reasons import SPILL
 
@@ -25,6 +28,28 @@ def context_nm(duplicate_nm: float) -> float:
     return SAME_PLACE_NM + 2 * duplicate_nm
 
 
+def verdicts_of(entries: Sequence[Entry]) -> list[Entry]:
+    """Returns the verdicts that have not been undone, oldest first."""
+    return [entry for entry in marks_in(entries) if entry.synapse_id is not None]
+
+
+def places_of(verdicts: Sequence[Entry]) -> NDArray[np.float64]:
+    """Returns z, y, x in nm."""
+    return np.array([_place(verdict) for verdict in verdicts], float).reshape(-1, 3)
+
+
+def ends_of(verdict: Entry, state: EditState, bases: Mapping[int, int]) -> list[tuple[int, int]]:
+    """Returns the supervoxel and the base segment on each side of a verdict.
+
+    They follow divided supervoxels as a candidate's do in `relabelled`.
+    """
+    assert verdict.point_nm
+    ends = [(supervoxel, bases[supervoxel]) for supervoxel in verdict.supervoxels]
+    if len({base for _, base in ends}) == 1:
+        return ends
+    return [(state.part_at(supervoxel, verdict.point_nm), base) for supervoxel, base in ends]
+
+
 class Matcher:
     """Replays the verdicts in their order, so that a later one on a synapse replaces an earlier.
 
@@ -32,7 +57,7 @@ class Matcher:
     cells of that time. So a rejection holds when a split sets a duplicate free, and does not pass
     to another synapse that a later merge brings near.
 
-    `bases` gives the base segment of the verdicts' supervoxels.
+    The rows are relabelled to `state`. `bases` gives the base segment of the verdicts' supervoxels.
     """
 
     def __init__(
@@ -44,11 +69,7 @@ class Matcher:
     ) -> None:
         self._rows = sorted(rows, key=lambda row: row["synapse_id"])
         self._tree, self._duplicate_nm = KDTree(points_of(self._rows)), duplicate_nm
-        self._bases = dict(bases)
-        for row in rows:
-            for side in ("pre", "post"):
-                self._bases[row[f"{side}_supervoxel_id"]] = row[f"base_{side}_id"]
-        self._state = state
+        self._state, self._bases = state, bases
         self._marks: dict[int, str] = {}
         self._sources: dict[int, Entry] = {}
 
@@ -56,28 +77,23 @@ class Matcher:
         """Returns the marks by synapse id, and the ids of the edits that match no candidate."""
         unmatched = {}
         for verdict in verdicts:
-            is_within_a_cell = len(self._cells(verdict.supervoxels)) == 1
+            is_within_a_cell = len(self._cells(verdict, self._state)) == 1
             if not self._apply(verdict) and not is_within_a_cell:
                 unmatched[verdict.synapse_id, *verdict.supervoxels] = verdict.edit_id
         return self._marks, sorted(unmatched.values())
 
-    def _cells(self, supervoxels: Sequence[int], before: float = math.inf) -> set[int]:
-        """Returns the supervoxels' segments before an edit, or now."""
-        state = self._state.at(int(min(before - 1, self._state.edit_id)))
-        return {state.segment_of(supervoxel, self._bases[supervoxel]) for supervoxel in supervoxels}
-
-    def _cells_of(self, row: Row, before: float = math.inf) -> set[int]:
-        return self._cells([row["pre_supervoxel_id"], row["post_supervoxel_id"]], before)
+    def _cells(self, verdict: Entry, state: EditState) -> set[int]:
+        return {state.segment_of(*end) for end in ends_of(verdict, self._state, self._bases)}
 
     def _apply(self, verdict: Entry) -> bool:
         found = self._tree.query_ball_point(_place(verdict), context_nm(self._duplicate_nm))
         near = [self._rows[n] for n in sorted(found)]
-        cells_then = self._cells(verdict.supervoxels, verdict.edit_id)
-        cells_now = self._cells(verdict.supervoxels)
+        before = self._state.at(verdict.edit_id - 1)
+        cells_then, cells_now = self._cells(verdict, before), self._cells(verdict, self._state)
         then, now = [], []
         for row in near:
-            joined = self._cells_of(row, verdict.edit_id)
-            if joins_now := len(cells_now) == 2 and self._cells_of(row) == cells_now:
+            joined = _cells_of(row, before)
+            if joins_now := len(cells_now) == 2 and {row["pre_id"], row["post_id"]} == cells_now:
                 now.append(row)
             # An acceptance vouches for its partners, so it never passes to other cells.
             is_seen = joined == cells_then and (joins_now or verdict.mark == REJECT)
@@ -157,6 +173,10 @@ class Matcher:
 def kind_of(synapse_id: int, mark: str | None) -> tuple[bool, int]:
     """Only candidates of one kind can be duplicates, so that no verdict is lost among them."""
     return mark == REJECT, synapse_id if mark == APART else 0
+
+
+def _cells_of(row: Row, state: EditState) -> set[int]:
+    return {state.segment_of(row[f"{s}_supervoxel_id"], row[f"base_{s}_id"]) for s in SIDES}
 
 
 def _same_candidate(verdict: Entry, rows: list[Row]) -> Row | None:

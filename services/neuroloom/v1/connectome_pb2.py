@@ -25,7 +25,7 @@ _sym_db = _symbol_database.Default()
 from neuroloom.v1 import common_pb2 as neuroloom_dot_v1_dot_common__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1dneuroloom/v1/connectome.proto\x12\x0cneuroloom.v1\x1a\x19neuroloom/v1/common.proto\"d\n\x12\x43onnectomeSettings\x12\x19\n\x0cmin_synapses\x18\x01 \x01(\rH\x00\x88\x01\x01\x12\x15\n\x08\x61nalyses\x18\x02 \x01(\tH\x01\x88\x01\x01\x42\x0f\n\r_min_synapsesB\x0b\n\t_analyses\"]\n\x16\x42uildConnectomeRequest\x12\x0f\n\x07run_uri\x18\x01 \x01(\t\x12\x32\n\x08settings\x18\x02 \x01(\x0b\x32 .neuroloom.v1.ConnectomeSettings\"y\n\x17\x42uildConnectomeResponse\x12*\n\x08progress\x18\x01 \x01(\x0b\x32\x16.neuroloom.v1.ProgressH\x00\x12)\n\x06status\x18\x02 \x01(\x0b\x32\x17.neuroloom.v1.RunStatusH\x00\x42\x07\n\x05\x65vent\"|\n\x0e\x41nalyseRequest\x12\x0f\n\x07run_uri\x18\x01 \x01(\t\x12\x0c\n\x04name\x18\x02 \x01(\t\x12\x0f\n\x07options\x18\x03 \x03(\t\x12\'\n\x05\x66iles\x18\x04 \x03(\x0b\x32\x18.neuroloom.v1.OptionFile\x12\x11\n\ttransient\x18\x05 \x01(\x08\"/\n\nOptionFile\x12\x0e\n\x06option\x18\x01 \x01(\t\x12\x11\n\tinput_uri\x18\x02 \x01(\t\"n\n\x0f\x41nalyseResponse\x12*\n\x08progress\x18\x01 \x01(\x0b\x32\x16.neuroloom.v1.ProgressH\x00\x12&\n\x04part\x18\x02 \x01(\x0b\x32\x16.neuroloom.v1.FilePartH\x00\x42\x07\n\x05\x65vent\",\n\x0cQueryRequest\x12\x0f\n\x07run_uri\x18\x01 \x01(\t\x12\x0b\n\x03sql\x18\x02 \x01(\t\"l\n\rQueryResponse\x12*\n\x08progress\x18\x01 \x01(\x0b\x32\x16.neuroloom.v1.ProgressH\x00\x12&\n\x04part\x18\x02 \x01(\x0b\x32\x16.neuroloom.v1.FilePartH\x00\x42\x07\n\x05\x65vent2\x83\x02\n\x11\x43onnectomeService\x12`\n\x0f\x42uildConnectome\x12$.neuroloom.v1.BuildConnectomeRequest\x1a%.neuroloom.v1.BuildConnectomeResponse0\x01\x12H\n\x07\x41nalyse\x12\x1c.neuroloom.v1.AnalyseRequest\x1a\x1d.neuroloom.v1.AnalyseResponse0\x01\x12\x42\n\x05Query\x12\x1a.neuroloom.v1.QueryRequest\x1a\x1b.neuroloom.v1.QueryResponse0\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1dneuroloom/v1/connectome.proto\x12\x0cneuroloom.v1\x1a\x19neuroloom/v1/common.proto\"d\n\x12\x43onnectomeSettings\x12\x19\n\x0cmin_synapses\x18\x01 \x01(\rH\x00\x88\x01\x01\x12\x15\n\x08\x61nalyses\x18\x02 \x01(\tH\x01\x88\x01\x01\x42\x0f\n\r_min_synapsesB\x0b\n\t_analyses\"]\n\x16\x42uildConnectomeRequest\x12\x0f\n\x07run_uri\x18\x01 \x01(\t\x12\x32\n\x08settings\x18\x02 \x01(\x0b\x32 .neuroloom.v1.ConnectomeSettings\"y\n\x17\x42uildConnectomeResponse\x12*\n\x08progress\x18\x01 \x01(\x0b\x32\x16.neuroloom.v1.ProgressH\x00\x12)\n\x06status\x18\x02 \x01(\x0b\x32\x17.neuroloom.v1.RunStatusH\x00\x42\x07\n\x05\x65vent\"|\n\x0e\x41nalyseRequest\x12\x0f\n\x07run_uri\x18\x01 \x01(\t\x12\x0c\n\x04name\x18\x02 \x01(\t\x12\x0f\n\x07options\x18\x03 \x03(\t\x12\'\n\x05\x66iles\x18\x04 \x03(\x0b\x32\x18.neuroloom.v1.OptionFile\x12\x11\n\ttransient\x18\x05 \x01(\x08\"/\n\nOptionFile\x12\x0e\n\x06option\x18\x01 \x01(\t\x12\x11\n\tinput_uri\x18\x02 \x01(\t\"n\n\x0f\x41nalyseResponse\x12*\n\x08progress\x18\x01 \x01(\x0b\x32\x16.neuroloom.v1.ProgressH\x00\x12&\n\x04part\x18\x02 \x01(\x0b\x32\x16.neuroloom.v1.FilePartH\x00\x42\x07\n\x05\x65vent\"T\n\x0cQueryRequest\x12\x0f\n\x07run_uri\x18\x01 \x01(\t\x12\x0b\n\x03sql\x18\x02 \x01(\t\x12\x17\n\nafter_edit\x18\x03 \x01(\x04H\x00\x88\x01\x01\x42\r\n\x0b_after_edit\"l\n\rQueryResponse\x12*\n\x08progress\x18\x01 \x01(\x0b\x32\x16.neuroloom.v1.ProgressH\x00\x12&\n\x04part\x18\x02 \x01(\x0b\x32\x16.neuroloom.v1.FilePartH\x00\x42\x07\n\x05\x65vent2\x83\x02\n\x11\x43onnectomeService\x12`\n\x0f\x42uildConnectome\x12$.neuroloom.v1.BuildConnectomeRequest\x1a%.neuroloom.v1.BuildConnectomeResponse0\x01\x12H\n\x07\x41nalyse\x12\x1c.neuroloom.v1.AnalyseRequest\x1a\x1d.neuroloom.v1.AnalyseResponse0\x01\x12\x42\n\x05Query\x12\x1a.neuroloom.v1.QueryRequest\x1a\x1b.neuroloom.v1.QueryResponse0\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -45,9 +45,9 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_ANALYSERESPONSE']._serialized_start=569
   _globals['_ANALYSERESPONSE']._serialized_end=679
   _globals['_QUERYREQUEST']._serialized_start=681
-  _globals['_QUERYREQUEST']._serialized_end=725
-  _globals['_QUERYRESPONSE']._serialized_start=727
-  _globals['_QUERYRESPONSE']._serialized_end=835
-  _globals['_CONNECTOMESERVICE']._serialized_start=838
-  _globals['_CONNECTOMESERVICE']._serialized_end=1097
+  _globals['_QUERYREQUEST']._serialized_end=765
+  _globals['_QUERYRESPONSE']._serialized_start=767
+  _globals['_QUERYRESPONSE']._serialized_end=875
+  _globals['_CONNECTOMESERVICE']._serialized_start=878
+  _globals['_CONNECTOMESERVICE']._serialized_end=1137
 # @@protoc_insertion_point(module_scope)

@@ -62,12 +62,14 @@ class AnalyseResponse(_message.Message):
     def __init__(self, progress: _Optional[_Union[_common_pb2.Progress, _Mapping]] = ..., part: _Optional[_Union[_common_pb2.FilePart, _Mapping]] = ...) -> None: ...
 
 class QueryRequest(_message.Message):
-    __slots__ = ("run_uri", "sql")
+    __slots__ = ("run_uri", "sql", "after_edit")
     RUN_URI_FIELD_NUMBER: _ClassVar[int]
     SQL_FIELD_NUMBER: _ClassVar[int]
+    AFTER_EDIT_FIELD_NUMBER: _ClassVar[int]
     run_uri: str
     sql: str
-    def __init__(self, run_uri: _Optional[str] = ..., sql: _Optional[str] = ...) -> None: ...
+    after_edit: int
+    def __init__(self, run_uri: _Optional[str] = ..., sql: _Optional[str] = ..., after_edit: _Optional[int] = ...) -> None: ...
 
 class QueryResponse(_message.Message):
     __slots__ = ("progress", "part")
