@@ -84,19 +84,20 @@ def test_a_split_between_two_points_parts_two_merged_cells(copied, tissue, gener
 def test_output_that_lags_behind_the_log_is_not_passed_off(copied):
     neuroloom.merge_segments(copied, 1, 2, apply=False)
     with pytest.raises(neuroloom.InputError, match="not applied"):
-        neuroloom.export(copied, "synapses", copied.parent / "s.csv")
+        neuroloom.export(copied, "cells", copied.parent / "s.csv")
     assert "not applied" in neuroloom.status(copied).warnings[-1]
     assert not any("not applied" in warning for warning in neuroloom.apply_edits(copied).warnings)
 
 
 def test_an_edit_during_an_export_or_a_servers_run_is_not_passed_over(copied, tmp_path):
     def edit(progress):
-        if not progress.done:
-            neuroloom.merge_segments(copied, 1, 2, apply=False)
+        if progress.total and not progress.done:
+            neuroloom.merge_segments(copied, 1, 2)
 
-    with pytest.raises(neuroloom.InputError, match="edited while"):
-        neuroloom.export(copied, "segmentation", tmp_path / "s.npy", progress=edit)
-    assert not (tmp_path / "s.npy").exists()
+    before = volume(copied, "segmentation")
+    neuroloom.export(copied, "segmentation", tmp_path / "s.npy", progress=edit)
+    assert np.array_equal(np.load(tmp_path / "s.npy"), before)
+    assert not np.array_equal(volume(copied, "segmentation"), before)
     write_job(Files(copied), Job(request={}))
     with locked(copied), pytest.raises(neuroloom.InputError, match="Edit 2 is logged"):
         neuroloom.undo_edit(copied)

@@ -6,6 +6,7 @@ import pytest
 from google.protobuf.descriptor import FieldDescriptor
 
 import neuroloom
+from neuroloom.api.catalogue import OPERATIONS
 from neuroloom.core import errors
 from neuroloom.pipeline.request import RunRequest
 from neuroloom.pipeline.settings import PATH_SETTINGS, Settings
@@ -253,3 +254,19 @@ def test_bad_server_settings_are_refused_before_ray_starts(tmp_path, text, argum
     (tmp_path / "server.yaml").write_text(text)
     with pytest.raises(errors.InputError, match=message):
         neuroloom.serve(config=tmp_path / "server.yaml", **arguments)
+
+
+def test_scoring_an_unaligned_run_does_not_reach_its_images_outside_the_roots(admit, root, outside):
+    def evaluate(images, aligned):
+        source = {"path": str(images), "fingerprint": ""}
+        manifest = {"format_version": 2, "source": source, "aligned": aligned, "size": [32, 32, 4]}
+        (root / "run.json").write_text(json.dumps(manifest))
+        request = RPCS["Evaluate"].request(run_uri=str(root))
+        admit.roots.admit_opened_inputs(OPERATIONS["evaluate"], request)
+
+    evaluate(root / "images.npy", aligned=False)
+    evaluate(outside / "images.npy", aligned=True)  # it is scored on the run's own copy
+    (root / "link.npy").symlink_to(outside / "images.npy")
+    for images in (outside / "images.npy", root / "link.npy"):
+        with pytest.raises(errors.ForbiddenError, match="outside the server's roots"):
+            evaluate(images, aligned=False)

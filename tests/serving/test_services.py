@@ -255,6 +255,9 @@ def test_edits_over_grpc_equal_local_ones(client, copied, finished, tmp_path):
     assert served == own
     client.export(copied, "segmentation", tmp_path / "first.npy", after_edit=0)
     assert np.array_equal(np.load(tmp_path / "first.npy"), volume(finished, "segmentation"))
+    first = client.query(copied, "FROM segments", after_edit=0)
+    assert len(first) == len(table(finished, "segments"))
+    assert first.schema.metadata[b"neuroloom_edit_id"] == b"0"
 
 
 def test_the_cluster_applies_an_edit(client, server, copied):

@@ -75,6 +75,8 @@ class Operation:
     """The service that does the work, if that is not the one whose proto has the RPC."""
     opens_inputs: bool = False
     """It may open the files that the run's own settings name, so a server's roots check those."""
+    opens_unaligned_images: bool = False
+    """It may open the images that the run has aligned, so a server's roots check those."""
     on_server: Mapping[str, Any] = field(default_factory=dict)
     """Arguments that a server sets itself."""
     run_request: Callable[[Mapping[str, Any]], RunRequest] | None = None
@@ -140,6 +142,7 @@ def operation(
     rpc: str | None = None,
     service: str | None = None,
     opens_inputs: bool = False,
+    opens_unaligned_images: bool = False,
     on_server: Mapping[str, Any] | None = None,
     run_request: Callable[[Mapping[str, Any]], RunRequest] | None = None,
 ) -> Callable[[Function], Function]:
@@ -147,7 +150,15 @@ def operation(
 
     def mark(function: Function) -> Function:
         found = Operation(
-            function, command, prints_json, rpc, service, opens_inputs, on_server or {}, run_request
+            function,
+            command,
+            prints_json,
+            rpc,
+            service,
+            opens_inputs,
+            opens_unaligned_images,
+            on_server or {},
+            run_request,
         )
         function.__doc__ = _with_all_arguments(found)
         function.operation = found  # type: ignore[attr-defined]

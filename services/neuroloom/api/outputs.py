@@ -41,7 +41,9 @@ AfterEdit = Annotated[
 ]
 
 
-@operation("evaluate", prints_json=True, rpc="Evaluate", service="connectome")
+@operation(
+    "evaluate", prints_json=True, rpc="Evaluate", service="connectome", opens_unaligned_images=True
+)
 def evaluate(
     run: RunFolder,
     *,

@@ -132,7 +132,9 @@ class CandidateIndex:
     def _scanned(self) -> pa.Table:
         """All of `judged`, for a run of format 1, which has no index."""
         rows = self._tables.read("judged")
-        if self._run.manifest.format_version == 1:  # it was detected on the edited segments
+        if self._run.manifest.format_version == 1:
+            # It was detected on the edited segments, and its duplicates are combined already.
+            rows = rows.append_column("contact_id", rows["synapse_id"])
             for side in SIDES:
                 bases = segments_in(self._run, "unedited", rows[f"{side}_supervoxel_id"].to_numpy())
                 rows = rows.set_column(

@@ -10,6 +10,7 @@ from typing import Any
 from google.protobuf.message import Message
 
 from neuroloom.api.catalogue import OPERATIONS
+from neuroloom.api.operation import Operation
 from neuroloom.core.config import VOLUME
 from neuroloom.core.errors import ForbiddenError
 from neuroloom.io.inputs import ImportedInputs, Tiling
@@ -20,7 +21,7 @@ from neuroloom.pipeline.jobs import CANCEL, JOB
 from neuroloom.pipeline.request import RunRequest
 from neuroloom.pipeline.settings import PATH_SETTINGS, paths_in
 from neuroloom.serving.access.limits import texts_in
-from neuroloom.serving.rpc.conversion import absolute
+from neuroloom.serving.rpc.conversion import absolute, path_in
 from neuroloom.serving.rpc.requests import slot_of
 from neuroloom.store.edit_log import EDITS
 from neuroloom.store.files import SCRATCH
@@ -131,6 +132,15 @@ class Roots:
             self._admit(as_path(path))
         for volume in filter(None, volumes):
             self._admit_volume(volume)
+
+    def admit_opened_inputs(self, operation: Operation, request: Message) -> None:
+        """Checks the files that an operation opens because the run names them."""
+        if operation.opens_inputs:
+            self.admit_stored_settings(path_in(request, "run_uri"))
+        if operation.opens_unaligned_images and self.places:
+            manifest = Run.open(path_in(request, "run_uri")).manifest
+            if not (manifest.aligned or manifest.tiling or manifest.imported):
+                self._admit_volume(as_path(manifest.source.path))
 
     def admit_stored_settings(self, root: AnyPath) -> None:
         """Checks the paths in the run's `run.json`, which applying edits may open."""

@@ -27,7 +27,6 @@ from neuroloom.serving.queue.scheduler import Scheduler
 from neuroloom.serving.rpc import dispatch
 from neuroloom.serving.rpc.catalogue import APPLICATION, PIPELINE
 from neuroloom.serving.rpc.codes import call_lost
-from neuroloom.serving.rpc.conversion import path_in
 from neuroloom.serving.rpc.edit_calls import EditCalls, applies_edits
 from neuroloom.serving.rpc.run_calls import RunCalls
 from neuroloom.serving.rpc.streams import presentable
@@ -72,10 +71,8 @@ class Coordinator:
             service = dispatch.service_of(operation) if operation else PIPELINE
             admit = partial(self._roots.admit_request, reads_whole_run=service != PIPELINE)
             await asyncio.to_thread(admit, request)
-            if operation and operation.opens_inputs:
-                await asyncio.to_thread(
-                    self._roots.admit_stored_settings, path_in(request, "run_uri")
-                )
+            if operation:
+                await asyncio.to_thread(self._roots.admit_opened_inputs, operation, request)
             if operation is None:
                 events = self._runs.answer(method, request)
             elif service == PIPELINE:
