@@ -65,6 +65,8 @@ def test_two_somata_are_parted_logged_and_can_be_joined_again(redo, copied, fini
     ]
     neuroloom.export(copied, "segmentation", tmp_path / "first.npy", after_edit=0)
     assert voi(before, np.load(tmp_path / "first.npy")) < 1e-9
+    sizes = neuroloom.query(copied, "SELECT voxels FROM segments", after_edit=0)["voxels"]
+    assert sorted(sizes.to_pylist()) == sorted(table(finished, "segments").voxels)
     assert neuroloom.undo_edit(copied, 1).edit_id == 2
     assert voi(before, volume(copied, "segmentation")) < 1e-9
 
