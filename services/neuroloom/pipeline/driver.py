@@ -214,7 +214,8 @@ class Driver:
 
     def _attempt(self, node: Node, progress: OnProgress) -> None:
         record, ledger = self._records[node.name], self._ledger
-        self._save_statuses([node.stage])
+        if self._run.manifest.stages[node.stage].state != "running":
+            self._save_statuses([node.stage])
         started, ending = time.monotonic(), {"state": "interrupted"}
         try:
             self._dispatcher.run_tasks(node, record.fingerprint, progress)

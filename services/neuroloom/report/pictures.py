@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import cv2
+import fastremap
 import numpy as np
 from markupsafe import Markup
 from numpy.typing import NDArray
@@ -40,10 +41,10 @@ def grey_section(image: NDArray[Any]) -> Pixels:
 
 
 def labelled_section(grey: Pixels, labels: NDArray[np.uint64], marks_xy: NDArray[Any]) -> Pixels:
-    ids, index = np.unique(labels, return_inverse=True)
-    colours = np.array([colour(segment) for segment in ids.tolist()])[index.reshape(labels.shape)]
-    tinted = np.where((labels != 0)[..., None], grey * (0.45 + 0.55 * colours / 255), grey)
-    picture = tinted.astype(np.uint8)
+    ids = fastremap.unique(labels)
+    tints = 0.45 + 0.55 * np.array([colour(segment) for segment in ids.tolist()], np.float32) / 255
+    tints[ids == 0] = 1
+    picture = (grey * tints[np.searchsorted(ids, labels)]).astype(np.uint8)
     radius = max(max(labels.shape) // 50, 4)
     for centre in marks_xy.tolist():
         cv2.circle(picture, centre, radius, (0, 0, 0), 4, cv2.LINE_AA)

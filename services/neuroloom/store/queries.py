@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import os
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import pyarrow as pa
@@ -15,6 +17,40 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 FIRST_BYTES = 10**9
+
+_idle: list[duckdb.DuckDBPyConnection] = []
+
+
+@contextmanager
+def connected(scratch: str, *, is_reusable: bool) -> Iterator[duckdb.DuckDBPyConnection]:
+    """Yields a connection to an empty database, which spills into the folder `scratch`.
+
+    Starting a database takes longer than most queries do. So one is used again if the caller
+    promises to leave nothing in it but registered tables, which go with the connection.
+    """
+    import duckdb
+
+    database = None
+    with suppress(IndexError):
+        database = _idle.pop() if is_reusable else None
+    if database is None:
+        # One thread keeps floating-point sums in one order, and a worker on one core.
+        database = duckdb.connect(config={"threads": 1, "autoinstall_known_extensions": False})
+    is_kept = False
+    try:
+        with database.cursor() as connection:
+            connection.execute(f"SET memory_limit = '{FIRST_BYTES}B'")
+            connection.execute("SET temp_directory = $scratch", {"scratch": scratch})
+            connection.execute("SET enable_progress_bar = false")
+            # Otherwise a table of unknown size is taken to be tiny, and joined in quadratic time.
+            connection.execute("SET asof_loop_join_threshold = 0")
+            yield connection
+        is_kept = is_reusable and not os.path.exists(scratch)  # once used, the folder is fixed
+    finally:
+        if is_kept:
+            _idle.append(database)
+        else:
+            database.close()
 
 
 def answered(

@@ -90,7 +90,7 @@ class Tables:
             batches = rows.to_arrow_reader(ROW_GROUP_ROWS)
             self.write_batches(name, batches, batches.schema)
 
-        with self.connect(sources) as database:
+        with self.connect(sources, only_reads=True) as database:
             queries.answered(database, sql, values, write)
 
     def write_batches(
@@ -189,7 +189,7 @@ class Tables:
 
         Those `values` that are tables can be queried too. The others fill `$name` parameters.
         """
-        with self.connect(sources) as database:
+        with self.connect(sources, only_reads=True) as database:
             return queries.answered(database, sql, values, pa.table)
 
     def row_count(self, name: str) -> int:
@@ -217,30 +217,28 @@ class Tables:
         return [self._files.root / self.path(name, part) for part in parts]
 
     @contextmanager
-    def connect(self, sources: Sequence[str]) -> Iterator[duckdb.DuckDBPyConnection]:
-        """Opens a DuckDB connection in which the tables named in `sources` can be queried."""
-        import duckdb
+    def connect(
+        self, sources: Sequence[str], *, only_reads: bool = False
+    ) -> Iterator[duckdb.DuckDBPyConnection]:
+        """Opens a DuckDB connection in which the tables named in `sources` can be queried.
 
-        scratch, opened = self._files.scratch_name(), list[str]()
-        # One thread keeps floating-point sums in one order, and a worker on one core.
-        config: dict[str, Any] = {
-            "threads": 1,
-            "memory_limit": f"{queries.FIRST_BYTES}B",
-            "temp_directory": scratch,
-            "autoinstall_known_extensions": False,
-        }
-        with ExitStack() as gathered, duckdb.connect(config=config) as database:
-            database.execute("SET enable_progress_bar = false")
-            # Otherwise a table of unknown size is taken to be tiny, and joined in quadratic time.
-            database.execute("SET asof_loop_join_threshold = 0")
+        A caller that `only_reads` creates nothing in it and changes no setting, and gets it sooner.
+        """
+        scratch, small, large = self._files.scratch_name(), {}, {}
+        with ExitStack() as held:
             for name in sources:
                 if (parts := self._parts(name)).are_many:
-                    paths = [gathered.enter_context(self._gathered(parts))]
+                    large[name] = [held.enter_context(self._gathered(parts))]
+                elif sum(map(os.path.getsize, (own := self._dataset(parts)).files)) < LARGE_BYTES:
+                    small[name] = own
                 else:
-                    dataset = self._dataset(parts)
-                    if sum(map(os.path.getsize, paths := dataset.files)) < LARGE_BYTES:
-                        database.register(name, dataset)
-                        continue
+                    large[name] = own.files
+            is_reusable = only_reads and not large
+            database = held.enter_context(queries.connected(scratch, is_reusable=is_reusable))
+            for name, dataset in small.items():
+                database.register(name, dataset)
+            opened = list[str]()
+            for name, paths in large.items():
                 # Arrow reads ahead without bound, and hides a table's size from the planner.
                 patterns = list(map(glob.escape, paths))
                 database.read_parquet(patterns, hive_partitioning=False).create_view(name)
