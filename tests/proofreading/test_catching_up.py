@@ -1,16 +1,26 @@
 import os
+import shutil
 import subprocess
 import sys
+from concurrent.futures import wait
+from contextlib import closing
+from unittest import mock
 
+import numpy as np
 import pytest
 
 import neuroloom
+from neuroloom.connectome import synapse_annotations
+from neuroloom.morphology.segment_neurons import AnnotateNeurons
+from neuroloom.pipeline import edit_executor
+from neuroloom.pipeline.edit_executor import EditExecutor
+from neuroloom.pipeline.runner import Runner
 from neuroloom.proofreading import catching_up
 from neuroloom.proofreading.catching_up import CatchUp
 from neuroloom.store.files import Files
 from neuroloom.store.locks import is_locked, locked
 from neuroloom.store.run import Run
-from tests.support import results, table, wait_until
+from tests.support import results, run_on_labels, table, wait_until
 
 READ = ("segments", "synapses", "cells", "connections", "suggestions", "edits")
 
@@ -137,3 +147,61 @@ def test_the_background_process_ends_with_its_owner(copied):
         owner.kill()
     wait_until(lambda: not is_locked(copied))
     assert Run.open(copied).edits_behind() == 1
+
+
+def test_only_the_cells_that_changed_are_decomposed_again(copied, monkeypatch):
+    def noting(step, neuron, *others):
+        redone.add(neuron.cell_id)
+        return decomposed(step, neuron, *others)
+
+    redone, decomposed = set(), AnnotateNeurons._decomposed
+    monkeypatch.setattr(AnnotateNeurons, "_decomposed", noting)
+    synapses = table(copied, "synapses")
+    own = synapses[synapses.pre_id.isin([1, 2]) | synapses.post_id.isin([1, 2])]
+    neuroloom.merge_segments(copied, 1, 2)
+    assert {1} <= redone <= {1, *own.pre_id, *own.post_id}
+    assert len(redone) < len(table(copied, "cells")) / 2
+
+
+def test_a_merge_that_leaves_the_shape_as_it_is_changes_the_volume(tmp_path):
+    labels = np.zeros((8, 128, 128), np.uint32)
+    labels[:, 32:96, 32:96], labels[3, 9, 9] = 1, 2  # too small to show where cells are traced
+    run = run_on_labels(tmp_path, labels, (8, 8, 40), until="morphology")
+    before = table(run, "cells").volume_nm3.item()
+    neuroloom.merge_segments(run, 1, 2)
+    assert table(run, "cells").volume_nm3.item() == before + 8 * 8 * 40
+
+
+def test_annotations_that_edits_have_made_needless_are_deleted(copied, monkeypatch):
+    def names():
+        return sorted(name for name in results(copied) if name.startswith("annotations/"))
+
+    before = names()
+    with monkeypatch.context() as patch:
+        patch.setattr(synapse_annotations, "POINTS_PER_SHARD", 2)
+        patch.setattr(synapse_annotations, "POINTS_PER_CHUNK", 2)
+        neuroloom.merge_segments(copied, 1, 2)
+    assert len(names()) > len(before) > 0
+    neuroloom.undo_edit(copied)
+    assert names() == before
+
+
+def test_other_workers_share_the_tasks_of_many_edits_and_change_no_result(
+    copied, tmp_path, monkeypatch
+):
+    def wait_for_the_worker(progress):
+        wait(executor._starts)
+
+    for segment in range(2, 6):
+        neuroloom.merge_segments(copied, 1, segment, apply=False)
+    alone = shutil.copytree(copied, tmp_path / "alone")
+    with closing(EditExecutor(Run.open(alone), 1)) as executor:
+        Runner(executor).apply_edits(alone)
+    monkeypatch.setattr(edit_executor, "MANY_EDITS", 4)
+    with (
+        closing(EditExecutor(Run.open(copied), 2)) as executor,
+        mock.patch.object(executor._pool, "call", wraps=executor._pool.call) as sent,
+    ):
+        Runner(executor, wait_for_the_worker).apply_edits(copied)
+    assert "segmentation" in {call.args[1].step for call in sent.call_args_list[1:]}
+    assert results(copied) == results(alone)
