@@ -86,6 +86,24 @@ def _show_query(
         tables.print_table(table, _SHOWN_ROWS)
 
 
+def _show_replay(
+    call: Call,
+    out: Annotated[
+        str | None, option("--out", "FILE", "Also write the list as .csv or .parquet.")
+    ] = None,
+    overwrite: Overwrite = False,
+    as_json: AsJson = False,
+) -> None:
+    file = tables.checked_file(out, (".csv", ".parquet"), overwrite) if out else None
+    table = call()
+    if file:
+        tables.save_table(file, table)
+    if as_json:
+        tables.dump(tables.json_rows(table))
+    else:
+        printing.print_replayed(table.to_pylist())
+
+
 def _show_mapped_points(
     call: Call,
     table: Annotated[
@@ -109,4 +127,5 @@ _OWN_PRESENTERS: dict[str, Presenter] = {
     "embed_cells": _show_umap,
     "map_points": _show_mapped_points,
     "query": _show_query,
+    "replay_edits": _show_replay,
 }

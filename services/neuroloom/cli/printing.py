@@ -155,6 +155,24 @@ def print_edits(edits: list[Edit]) -> None:
         print_edit(edit)
 
 
+def print_replayed(rows: list[dict[str, Any]]) -> None:
+    """The skipped edits come last, since those are the ones to look at."""
+    for row in sorted(rows, key=lambda row: row["outcome"]):
+        words = [f"{row['old_edit_id']}:", row["kind"], row["mark"], f"by {row['author']}"]
+        if row["x_nm"] is not None:
+            words.append(f"at {shown((row['x_nm'], row['y_nm'], row['z_nm']))} nm")
+        if row["outcome"] == "applied":
+            words += [f"is edit {row['edit_id']} here.", row["reason"]]
+        else:
+            words += ["holds." if row["outcome"] == "holds" else "is skipped.", row["reason"]]
+        print(printable(" ".join(filter(None, words))))
+    applied, holding, skipped = (
+        sum(row["outcome"] == outcome for row in rows)
+        for outcome in ("applied", "holds", "skipped")
+    )
+    print(f"Edits applied: {applied:,}. Holding already: {holding:,}. Skipped: {skipped:,}.")
+
+
 def print_neighbours(neighbours: list[Neighbour]) -> None:
     print(f"{'cell_id':>20}  distance  type")
     for cell in neighbours:

@@ -143,8 +143,7 @@ def make_edit(
     """
     author = checked_author(author)
     run.check_log_is_whole()
-    if _lacks_base(run):
-        once_unlocked(run.root, partial(_recover_base, run.root, progress), progress)
+    restore_lost_base(run, progress)
     digest, is_logged = BaseSegmentation.of(run).digest, False
     # If another edit has come first, this one is worked out again on top of it.
     while not is_logged:
@@ -199,6 +198,11 @@ def check_no_conflict(entry: Entry, entries: Sequence[Entry], seen: int) -> None
                 f"{other.author} has changed that cell meanwhile, with edit {other.edit_id}: "
                 f"{shown_edit(other).summary}. Nothing was changed. Look at it, and repeat."
             )
+
+
+def restore_lost_base(run: Run, progress: OnProgress) -> None:
+    if _lacks_base(run):
+        once_unlocked(run.root, partial(_recover_base, run.root, progress), progress)
 
 
 def _lacks_base(run: Run) -> bool:

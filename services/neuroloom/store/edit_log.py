@@ -74,6 +74,8 @@ class Entry(BaseModel, validate_by_name=True, serialize_by_alias=True):
     first_nm: list[tuple[float, float, float]] = []
     second_nm: list[tuple[float, float, float]] = []
     """The points that the user gave for each side of a merge or a split, if any."""
+    replayed_from: str | None = None
+    """For an edit that was carried over from another run, its token where it was first made."""
     undoes: int | None = None
     joined: list[Pair] = []
     cut: list[Pair] = []

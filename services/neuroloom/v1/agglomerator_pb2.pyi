@@ -199,6 +199,24 @@ class ApplyEditsResponse(_message.Message):
     status: _common_pb2.RunStatus
     def __init__(self, progress: _Optional[_Union[_common_pb2.Progress, _Mapping]] = ..., status: _Optional[_Union[_common_pb2.RunStatus, _Mapping]] = ...) -> None: ...
 
+class ReplayEditsRequest(_message.Message):
+    __slots__ = ("run_uri", "old_run_uri", "defer")
+    RUN_URI_FIELD_NUMBER: _ClassVar[int]
+    OLD_RUN_URI_FIELD_NUMBER: _ClassVar[int]
+    DEFER_FIELD_NUMBER: _ClassVar[int]
+    run_uri: str
+    old_run_uri: str
+    defer: bool
+    def __init__(self, run_uri: _Optional[str] = ..., old_run_uri: _Optional[str] = ..., defer: _Optional[bool] = ...) -> None: ...
+
+class ReplayEditsResponse(_message.Message):
+    __slots__ = ("progress", "part")
+    PROGRESS_FIELD_NUMBER: _ClassVar[int]
+    PART_FIELD_NUMBER: _ClassVar[int]
+    progress: _common_pb2.Progress
+    part: _common_pb2.FilePart
+    def __init__(self, progress: _Optional[_Union[_common_pb2.Progress, _Mapping]] = ..., part: _Optional[_Union[_common_pb2.FilePart, _Mapping]] = ...) -> None: ...
+
 class ListEditsRequest(_message.Message):
     __slots__ = ("run_uri", "after_edit")
     RUN_URI_FIELD_NUMBER: _ClassVar[int]

@@ -50,6 +50,11 @@ class AgglomeratorServiceStub:
                 request_serializer=neuroloom_dot_v1_dot_agglomerator__pb2.ApplyEditsRequest.SerializeToString,
                 response_deserializer=neuroloom_dot_v1_dot_agglomerator__pb2.ApplyEditsResponse.FromString,
                 _registered_method=True)
+        self.ReplayEdits = channel.unary_stream(
+                '/neuroloom.v1.AgglomeratorService/ReplayEdits',
+                request_serializer=neuroloom_dot_v1_dot_agglomerator__pb2.ReplayEditsRequest.SerializeToString,
+                response_deserializer=neuroloom_dot_v1_dot_agglomerator__pb2.ReplayEditsResponse.FromString,
+                _registered_method=True)
         self.ListEdits = channel.unary_unary(
                 '/neuroloom.v1.AgglomeratorService/ListEdits',
                 request_serializer=neuroloom_dot_v1_dot_agglomerator__pb2.ListEditsRequest.SerializeToString,
@@ -82,6 +87,13 @@ class AgglomeratorServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def ReplayEdits(self, request, context):
+        """Carries another run's edits over to this one, by their places. It is safe to repeat.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
     def ListEdits(self, request, context):
         """Reads the log, oldest first.
         """
@@ -106,6 +118,11 @@ def add_AgglomeratorServiceServicer_to_server(servicer, server):
                     servicer.ApplyEdits,
                     request_deserializer=neuroloom_dot_v1_dot_agglomerator__pb2.ApplyEditsRequest.FromString,
                     response_serializer=neuroloom_dot_v1_dot_agglomerator__pb2.ApplyEditsResponse.SerializeToString,
+            ),
+            'ReplayEdits': grpc.unary_stream_rpc_method_handler(
+                    servicer.ReplayEdits,
+                    request_deserializer=neuroloom_dot_v1_dot_agglomerator__pb2.ReplayEditsRequest.FromString,
+                    response_serializer=neuroloom_dot_v1_dot_agglomerator__pb2.ReplayEditsResponse.SerializeToString,
             ),
             'ListEdits': grpc.unary_unary_rpc_method_handler(
                     servicer.ListEdits,
@@ -195,6 +212,33 @@ class AgglomeratorService:
             '/neuroloom.v1.AgglomeratorService/ApplyEdits',
             neuroloom_dot_v1_dot_agglomerator__pb2.ApplyEditsRequest.SerializeToString,
             neuroloom_dot_v1_dot_agglomerator__pb2.ApplyEditsResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def ReplayEdits(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/neuroloom.v1.AgglomeratorService/ReplayEdits',
+            neuroloom_dot_v1_dot_agglomerator__pb2.ReplayEditsRequest.SerializeToString,
+            neuroloom_dot_v1_dot_agglomerator__pb2.ReplayEditsResponse.FromString,
             options,
             channel_credentials,
             insecure,
