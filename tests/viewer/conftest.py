@@ -4,9 +4,26 @@ import pytest
 import neuroloom
 from neuroloom.io.swc import swc_text
 from neuroloom.neurons.anatomy import Part
+from neuroloom.store.run import Run
 from tests.morphology.planting import drawn
 from tests.morphology.test_rules import ERRORS
+from tests.support import deep_point, volume
 from tests.viewer.driving import BIG, HOSTILE
+
+
+@pytest.fixture(autouse=True)
+def no_catching_up(monkeypatch):
+    """Whatever a test then sees comes from the log. Calling the result lets the work begin."""
+    for name in ("PAUSE_SECONDS", "LONGEST_WAIT_SECONDS"):
+        monkeypatch.setattr(f"neuroloom.proofreading.catching_up.{name}", 3600)
+    return monkeypatch.undo
+
+
+@pytest.fixture(scope="session")
+def points(finished):
+    """A point deep inside each of the largest segments, by id."""
+    labels, frame = volume(finished, "segmentation"), Run.open(finished).frame
+    return {n: frame.centres_nm(deep_point(labels == n))[::-1].tolist() for n in range(1, 7)}
 
 
 @pytest.fixture(scope="session")

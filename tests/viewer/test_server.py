@@ -1,5 +1,6 @@
 import json
 import shutil
+from functools import partial
 from http.client import HTTPConnection
 from urllib.parse import urlsplit
 
@@ -9,7 +10,10 @@ import pytest
 import neuroloom
 from neuroloom.store.run import Run
 from neuroloom.viewer import dots
-from neuroloom.viewer.actions import Pick
+from neuroloom.viewer.actions import Proofreader
+from neuroloom.viewer.moments import Timeline
+from neuroloom.viewer.requests import Pick
+from neuroloom.viewer.sections import Sections
 from neuroloom.viewer.session import view
 from tests.support import deep_point, table, volume
 from tests.viewer.driving import BIG
@@ -35,8 +39,8 @@ def test_only_the_runs_layers_are_served_and_only_to_the_holder_of_the_address(c
         assert ask(viewer, "data/x/image/info") == (200, (copied / "image/info").read_bytes())
         for name in [
             "/",
-            "/v/guess/scene",
-            "/events/guess",
+            "/v/guess/revision",
+            "/v/guess/",
             "../private",
             "data/x/run.json",
             "data/x/image/s0/1_2",
@@ -47,28 +51,29 @@ def test_only_the_runs_layers_are_served_and_only_to_the_holder_of_the_address(c
             "data/x/image/info%00",
             f"data/x/skeletons/{2**64}",
             "data/x/synapses/all/0_0_0",
+            "data/x/segments/s0/0-999_0-999_0-20",
         ]:
             assert ask(viewer, name)[0] == 404, name
-        assert ask(viewer, "scene", Host="127.0.0.1.example.org")[0] == 403
+        assert ask(viewer, "revision", Host="127.0.0.1.example.org")[0] == 403
         assert ask(viewer, "action", {"action": "undo"}, Origin="http://example.org")[0] == 403
         assert ask(viewer, "action", {"action": "synapse", "id": -1})[0] == 400
         with pytest.raises(neuroloom.InputError, match="--port"):
             view(copied, port=urlsplit(viewer.url).port)
     with pytest.raises(ConnectionError):
-        ask(viewer, "scene")
+        ask(viewer, "revision")
 
 
-def test_a_read_only_or_outdated_page_cannot_edit(from_files, tmp_path):
+def test_a_read_only_viewer_changes_nothing_and_a_blank_author_is_refused(from_files, tmp_path):
     run = shutil.copytree(from_files, tmp_path / "run")
-    request = {"action": "synapse", "id": "1", "mark": "reject", "revision": "unedited"}
+    neuroloom.mark_synapse(run, 2, "accept", apply=False)
+    request = {"action": "synapse", "id": "1", "mark": "reject"}
     with view(run, read_only=True) as viewer:
         assert b"read-only" in ask(viewer, "action", request)[1]
-    with view(run) as viewer:
-        neuroloom.mark_synapse(run, 2, "accept", apply=False)
-        assert b"not applied" in ask(viewer, "action", request)[1]
-        neuroloom.apply_edits(run)
-        assert b"edited elsewhere" in ask(viewer, "action", request)[1]
+        lag = json.loads(ask(viewer, "revision")[1])["lag"]
+    assert lag == {"edits": 1, "is_working": False, "error": None, "unfinished": []}
     assert len(neuroloom.list_edits(run)) == 1
+    with pytest.raises(neuroloom.InputError, match="--author"):
+        view(run, author=" ")
 
 
 def test_a_run_in_a_bucket_gives_a_bounded_list_of_a_cells_own_synapses(
@@ -77,7 +82,7 @@ def test_a_run_in_a_bucket_gives_a_bounded_list_of_a_cells_own_synapses(
     sent = table(from_files, "synapses").query(f"pre_id == {BIG}").set_index("synapse_id")
     monkeypatch.setattr(dots, "MOST_POINTS", 5)
     with view(emulator.upload(from_files, f"{bucket}/run")) as viewer:
-        assert ask(viewer, "scene")[0] == ask(viewer, "data/x/segmentation/mesh/info")[0] == 200
+        assert ask(viewer, "revision")[0] == ask(viewer, "data/x/segmentation/mesh/info")[0] == 200
         assert ask(viewer, "data/x/image/info")[0] == 404
         assert ask(viewer, f"data/x/synapses/pre_id/{BIG + 1}") == (200, bytes(8))
         content = ask(viewer, f"data/x/synapses/pre_id/{BIG}")[1]
@@ -91,11 +96,13 @@ def test_a_point_just_outside_a_mesh_moves_into_its_segment(finished):
     z, y, x = deep_point(labels == 1)
     beside = min(np.flatnonzero(labels[z, y] != 1), key=lambda other: abs(other - x))
     point = run.frame.centres_nm([z, y, beside])[::-1].tolist()
-    moved = Pick(segment=1, point_nm=point).inside(run)
+    timeline = Timeline(run)
+    inside = partial(Proofreader(timeline, Sections(), "Ada", False).inside, timeline.now())
+    moved = inside(Pick(segment=1, point_nm=point))
     assert labels[*run.frame.voxels_at(moved[::-1])] == 1
     assert np.linalg.norm(np.subtract(moved, point)) <= run.frame.voxel_nm[2]
     with pytest.raises(neuroloom.InputError, match="not in segment"):
-        Pick(segment=1, point_nm=(-1e6, 0, 0)).inside(run)
+        inside(Pick(segment=1, point_nm=(-1e6, 0, 0)))
 
 
 def test_a_run_from_tables_has_nothing_to_view(tmp_path):

@@ -154,6 +154,11 @@ class EditState:
         voxels = value_after(self._index.voxels.get(segment, []), self.edit_id)
         return 0 if voxels is None and segment > self.base.largest_id else voxels
 
+    def last_change(self, segment: int) -> Entry | None:
+        """Returns the last manual edit that changed a segment, if any has."""
+        times = [time for time, _ in self._index.voxels.get(segment, []) if time <= self.edit_id]
+        return self.entries[times[-1] - self.base.automatic_edits - 1] if times else None
+
     def changed_since(self, edit_id: int) -> dict[int, int]:
         """Returns the present size of each segment that the edits after one have changed."""
         changed = {s: after for e in self.since(edit_id) for s, (_, after) in e.voxels.items()}

@@ -1,65 +1,27 @@
-"""What the viewer shows of cells: their list, skeletons and partners. Ids in JSON are text."""
+"""The list of cells, and a cell's partners. Ids in JSON are text."""
 
 from __future__ import annotations
 
 import re
-from typing import Any
+from collections import Counter
+from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import NDArray
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from neuroloom.io.precomputed_shapes import encode_graph
-from neuroloom.store.neurons import read_neurons
-from neuroloom.store.run import Run
+from neuroloom.viewer.moments import Moment
+from neuroloom.viewer.stored import StoredRows
 
-MOST_LISTED, MOST_PARTNERS = 100_000, 200
+MOST_LISTED, MOST_PARTNERS = 100, 200
 
-SKELETON_INFO = {
-    "@type": "neuroglancer_skeletons",
-    "vertex_attributes": [
-        {"id": name, "data_type": "float32", "num_components": 1}
-        for name in ("radius", "compartment", "done")
-    ],
-}
-_LISTED = f"""
-    SELECT cell_id::VARCHAR AS id, type, coalesce(cable_nm, 0) / 1e3 AS cable_um,
-        concat_ws(' ', type, nullif(source, cell_id::VARCHAR)) AS label
-    FROM cells ORDER BY cable_nm DESC, cell_id LIMIT {MOST_LISTED}
-"""
-_PARTNERS = f"""
-    SELECT partner::VARCHAR AS id, direction, count(*) AS synapses,
-        arg_min([x_nm, y_nm, z_nm], synapse_id)
-            FILTER (WHERE isfinite(x_nm + y_nm + z_nm)) AS point_nm,
-        count(*) OVER () AS total
-    FROM (
-        SELECT post_id AS partner, 'to' AS direction, * FROM synapses WHERE pre_id = $cell::UBIGINT
-        UNION ALL SELECT pre_id, 'from', * FROM synapses WHERE post_id = $cell::UBIGINT
-    ) WHERE partner IS NOT NULL GROUP BY partner, direction
-    ORDER BY partner IN (SELECT cell_id FROM cells) DESC, synapses DESC, partner, direction
-    LIMIT {MOST_PARTNERS}
-"""
+Json = dict[str, Any]
+Order = Literal["cable_nm", "inputs", "outputs"]
 
 
-def with_marks(table: str) -> str:
-    """Returns SQL that reads a table and adds any columns for marks that an older run lacks."""
-    unmarked = (
-        "SELECT NULL::BOOL AS accepted, NULL::BOOL AS done, NULL::VARCHAR AS mark WHERE false"
-    )
-    return f"(FROM {table} UNION ALL BY NAME {unmarked})"
-
-
-def bounds_nm(run: Run) -> NDArray[np.float64]:
-    """Returns the lower and the upper corner of the run's bounding box, as x, y, z."""
-    if not run.manifest.imported:
-        return np.multiply([run.frame.box.start, run.frame.box.stop], run.frame.voxel_nm)[:, ::-1]
-    ends = [f"min(low_{a}_nm) - 5000" for a in "xyz"] + [f"max(high_{a}_nm) + 5000" for a in "xyz"]
-    corners = run.tables.query(f"SELECT [{', '.join(ends)}] FROM neurons", ["neurons"])
-    return np.reshape(corners[0][0].as_py(), (2, 3))
-
-
-def properties(run: Run) -> dict[str, Any]:
-    """Returns the list of cells as Neuroglancer's segment properties."""
-    cells = run.tables.query(_LISTED, ["cells"]).to_pydict()
+def properties(stored: StoredRows) -> Json:
+    """Returns the cells' labels and types as Neuroglancer's segment properties."""
+    cells = stored.cells.to_pydict()
     # Neuroglancer's tags have no spaces, and ignore case.
     words = [name and re.sub(r"[\s#]", "_", name).lower() for name in cells["type"]]
     tags = {word: place for place, word in enumerate(sorted(set(filter(None, words))))}
@@ -67,30 +29,87 @@ def properties(run: Run) -> dict[str, Any]:
     described = [
         {"id": "label", "type": "label", "values": cells["label"]},
         {"id": "tags", "type": "tags", "tags": list(tags), "values": tagged},
-        {"id": "cable_um", "type": "number", "data_type": "float32", "values": cells["cable_um"]},
     ]
-    inline = {"ids": cells["id"], "properties": described}
+    inline = {"ids": list(map(str, cells["cell_id"])), "properties": described}
     return {"@type": "neuroglancer_segment_properties", "inline": inline}
 
 
-def skeleton(run: Run, cell_id: int) -> bytes | None:
-    """Encodes a cell's skeleton, with each node's compartment and whether its branch is done."""
-    if (neuron := next(read_neurons(run, [cell_id]), None)) is None:
-        return None
-    query = (
-        f"SELECT branch_id FROM {with_marks('branches')} WHERE cell_id = $cell::UBIGINT AND done"
-    )
-    done = run.tables.query(query, ["branches"], cell=cell_id)[0].to_numpy()
-    nodes = neuron.nodes
-    children = np.flatnonzero(nodes["parent"] >= 0)
-    edges = np.column_stack([nodes["parent"][children], children])
-    marks = np.array([nodes["part"], np.isin(neuron.branch_of_node, done)], "<f4")
-    return encode_graph((nodes["point_nm"], nodes["radius_nm"], edges)) + marks.tobytes()
+def listed(moment: Moment, order: Order, text: str) -> list[Json]:
+    """Lists the first cells whose id starts with the text, or whose label holds it.
 
-
-def partners(run: Run, cell_id: int) -> list[dict[str, Any]]:
-    """Lists a cell's synaptic partners, each with the position of one synapse.
-
-    Partners that are in the table `cells` come first, and within that those with most synapses.
+    A cell that was edited after its row was stored has no length. It keeps its place, or comes
+    first if it had none.
     """
-    return run.tables.query(_PARTNERS, ["synapses", "cells"], cell=cell_id).to_pylist()
+    cells, unsettled = moment.stored.cells, moment.unsettled_cells
+    changed = np.fromiter(unsettled, np.uint64)
+    new = changed[~np.isin(changed, cells["cell_id"].to_numpy())]
+    ranked = cells.sort_by([(order, "descending")]) if order != "cable_nm" else cells
+    added = pa.table({"cell_id": np.sort(new)[::-1]})
+    cells = pa.concat_tables([added, ranked], promote_options="default")
+    if text:
+        has_id = pc.starts_with(cells["cell_id"].cast(pa.string()), text)
+        has_label = pc.match_substring(cells["label"].fill_null(""), text, ignore_case=True)
+        cells = cells.filter(pc.or_(has_id, has_label))
+    retired = np.array([cell for cell in unsettled if moment.state.voxels_of(cell) == 0], np.uint64)
+    rows = cells.filter(~np.isin(cells["cell_id"].to_numpy(), retired))[:MOST_LISTED].to_pylist()
+    # A cell from a file counts only the synapses near its skeleton, which takes a catch-up.
+    is_behind = bool(unsettled or moment.unsettled_entries) and not moment.run.manifest.imported
+    if rows and is_behind and "synapses" in moment.stored.tables:
+        synapses = moment.tables.synapses_of([row["cell_id"] for row in rows])
+        inputs, outputs = (Counter(synapses[side].to_pylist()) for side in ("post_id", "pre_id"))
+        for row in rows:
+            row.update(inputs=inputs[row["cell_id"]], outputs=outputs[row["cell_id"]])
+    if order != "cable_nm":
+        rows.sort(key=lambda row: -(row[order] or 0))
+    return [
+        {
+            "id": str(row["cell_id"]),
+            "label": row["label"] or "",
+            "cable_nm": None if row["cell_id"] in unsettled else row["cable_nm"],
+            "inputs": row["inputs"],
+            "outputs": row["outputs"],
+        }
+        for row in rows
+    ]
+
+
+def partners(moment: Moment, synapses: pa.Table, cell: int) -> tuple[list[Json], int]:
+    """Lists a cell's connections, each with the position of one synapse, and counts them.
+
+    Partners that have a shape come first, and within that those with most synapses.
+    """
+    found: dict[tuple[int, str], Json] = {}
+    names = ["pre_id", "post_id", "x_nm", "y_nm", "z_nm"]
+    for pre, post, *point in zip(
+        *synapses.sort_by("synapse_id").select(names).to_pydict().values(), strict=True
+    ):
+        for own, other, direction in ((pre, post, "to"), (post, pre, "from")):
+            if own != cell or other is None:
+                continue
+            blank = {"id": str(other), "direction": direction, "synapses": 0, "point_nm": None}
+            row = found.setdefault((other, direction), blank)
+            row["synapses"] += 1
+            if row["point_nm"] is None and None not in point and np.isfinite(point).all():
+                row["point_nm"] = point
+    ids = np.array([other for other, _ in found], np.uint64)
+    shaped = {*ids[np.isin(ids, moment.stored.cells["cell_id"].to_numpy())].tolist()}
+    shaped |= moment.unsettled_cells
+    ranked = sorted(found, key=lambda key: (key[0] not in shaped, -found[key]["synapses"], key))
+    return [found[key] for key in ranked[:MOST_PARTNERS]], len(ranked)
+
+
+def followed(moment: Moment, cells: list[int], seen: int | None) -> list[int]:
+    """Returns what has become of some cells since the edit `seen`, or what they came from."""
+    if moment.latest is None:
+        return cells
+    found, latest = set(cells), moment.latest
+    if seen is not None and seen <= latest.edit_id:
+        for entry in latest.at(moment.edit_id).since(seen):
+            if found.intersection(entry.segments_before):
+                found = found.difference(entry.segments_before).union(entry.segments_after)
+        for entry in reversed(latest.at(seen).since(moment.edit_id)):
+            if found.intersection(entry.segments_after):
+                found = found.difference(entry.segments_after).union(entry.segments_before)
+    if moment.run.manifest.imported:
+        return sorted(found)
+    return sorted({c for c in map(moment.state.successor, found) if moment.state.voxels_of(c) != 0})

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import json
-import re
 from typing import Any
 
-from neuroloom.core.boxes import Box, triple
 from neuroloom.store.run import IMAGE, Run
+from neuroloom.viewer.chunks import box_named
 
 _CHUNK = (16, 128, 128)
-_CHUNK_NAME = re.compile("_".join([r"(-?\d{1,18})-(-?\d{1,18})"] * 3), re.ASCII)
 
 
 def info(run: Run) -> dict[str, Any]:
@@ -28,10 +26,5 @@ def info(run: Run) -> dict[str, Any]:
 
 
 def chunk(run: Run, name: str) -> bytes | None:
-    if not (found := _CHUNK_NAME.fullmatch(name)):
-        return None
-    ends = list(map(int, found.groups()))
-    box = Box(triple(ends[-2::-2]), triple(ends[::-2]))
-    if not box.voxels or box != Box.of_shape(_CHUNK, box.start).clipped(run.frame.box):
-        return None
-    return run.volume(IMAGE).read(box).tobytes()
+    box = box_named(name, [_CHUNK], run.frame.box)
+    return None if box is None else run.volume(IMAGE).read(box).tobytes()

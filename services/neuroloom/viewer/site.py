@@ -9,13 +9,18 @@ from pathlib import Path
 from typing import IO
 
 from neuroloom.core.errors import MissingInputError
-from neuroloom.locations.paths import AnyPath, is_within
+from neuroloom.locations.paths import is_within
 from neuroloom.store.files import Files
 from neuroloom.store.run import IMAGE, SEGMENTATION, Run
 from neuroloom.store.shapes import MESHES
 from neuroloom.store.volumes import is_lost
-from neuroloom.viewer import cells, dots, input_image, scene
+from neuroloom.viewer import input_image, scene
 from neuroloom.viewer.actions import Proofreader
+from neuroloom.viewer.lag import Lag
+from neuroloom.viewer.layers import Layers
+from neuroloom.viewer.moments import Timeline
+from neuroloom.viewer.questions import Questions
+from neuroloom.viewer.requests import parsed
 
 _VOLUME = f"({'|'.join(scene.VOLUMES)})"
 _STORED = re.compile(
@@ -33,12 +38,24 @@ _ADDED = (
 
 
 class Site:
-    def __init__(self, root: AnyPath, proofreader: Proofreader) -> None:
-        self._root, self._proofreader = root, proofreader
+    def __init__(self, run: Run, author: str, read_only: bool) -> None:
+        self._root, self._timeline, self._layers = run.root, Timeline(run), Layers()
+        self._lag = Lag(run.root, read_only)
+        self._proofreader = Proofreader(self._timeline, self._layers.sections, author, read_only)
+        self._questions = Questions(self._timeline, self._layers, self._lag, self._proofreader)
         # Importing neuroglancer is slow and loads its own server, so only its files are located.
         client = Path(str(distribution("neuroglancer").locate_file("neuroglancer/static/client")))
         folders = (client, Path(__file__).with_name("page"))
         self._static = {file.name: file for folder in folders for file in folder.iterdir()}
+        self.resuming_script = self._static["resume.js"].read_bytes()
+
+    def start(self) -> None:
+        """Takes up any edits that an earlier viewer or command left unapplied."""
+        self._lag.note(self._timeline.now())
+
+    def close(self) -> None:
+        self._proofreader.finish()
+        self._lag.close()
 
     def get(self, name: str) -> bytes | IO[bytes] | None:
         """Returns the content, or for a shard the open file, of which a request wants a part."""
@@ -48,19 +65,25 @@ class Site:
             return page.replace("</head>", f"{script}</head>").encode()
         if name in self._static:
             return self._static[name].read_bytes()
-        if name == "scene":
-            with (run := Run.open(self._root)).reading():
-                return _encoded(scene.scene_of(run) | self._proofreader.abilities(run))
-        # The revision only makes Neuroglancer forget what it has read before an edit.
-        if found := re.fullmatch(r"data/\w+/(.+)", name):
-            return self._data(found[1])
+        if name == "revision":
+            return _encoded(self._questions.revision())
+        if found := re.fullmatch(r"data/(\w{1,200})/(.+)", name, re.ASCII):
+            return self._data(found[1], found[2])
         return None
 
-    def _data(self, name: str) -> bytes | IO[bytes] | None:
+    def post(self, content: bytes) -> bytes:
+        request = parsed(content)
+        if (answer := self._questions.answer(request)) is None:
+            answer = self._proofreader.answer(request)
+            self._lag.note(self._timeline.now(max_age_s=1))
+        return _encoded(answer)
+
+    def _data(self, moment: str, name: str) -> bytes | IO[bytes] | None:
         if _SHARD.fullmatch(name):
             return self._shard(name)
         if not _STORED.fullmatch(name):
-            return self._made(name)
+            made = self._timeline.read(moment, lambda shown: self._layers.get(shown, name))
+            return _encoded(made) if isinstance(made, dict) else made
         if name == f"{IMAGE}/info" or name.startswith(f"{IMAGE}/s0/"):
             with (run := Run.open(self._root)).reading():
                 if run.reads_input_in_place() and name == f"{IMAGE}/info":
@@ -78,9 +101,6 @@ class Site:
             )
         return path.open("rb")
 
-    def post(self, request: bytes) -> bytes:
-        return _encoded(self._proofreader.answer(request))
-
     def _stored(self, name: str) -> bytes | None:
         try:
             is_own = is_within(self._root / name, self._root)
@@ -88,30 +108,12 @@ class Site:
         except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
             return _encoded({"fragments": []}) if name.endswith(":0") else None
         if content and name == f"{SEGMENTATION}/info":
-            # Skeletons and properties are made on request. An unfinished run has no meshes.
+            # The page has layers of its own for these. An unfinished run has no meshes.
             links = ["skeletons", "segment_properties"]
             if self._stored(f"{MESHES}/info") is None:
                 links.append("mesh")
             return _encoded({k: v for k, v in json.loads(content).items() if k not in links})
         return content
-
-    def _made(self, name: str) -> bytes | None:
-        found = re.fullmatch(r"(\w+)/(?:(\w+)/)?(info|0_0_0|\d{1,20})", name, re.ASCII)
-        if not found or (found[3].isdecimal() and int(found[3]) >= 2**64):
-            return None
-        with (run := Run.open(self._root)).reading():
-            match found.groups():
-                case "cells", None, "info":
-                    return _encoded(cells.properties(run))
-                case "skeletons", None, "info":
-                    return _encoded(cells.SKELETON_INFO)
-                case "skeletons", None, key:
-                    return cells.skeleton(run, int(key))
-                case table, None, "info" if table in dots.TABLES:
-                    return _encoded(dots.info(run, table))
-                case table, index, key if table in dots.TABLES and key != "info":
-                    return dots.encoded(run, table, index, int(key))
-        return None
 
 
 def _encoded(value: object) -> bytes:

@@ -1,36 +1,10 @@
-// All code that touches Neuroglancer's objects. Ids are strings here, and BigInt in Neuroglancer.
+// The pointer, the selection and the camera. Ids are strings here, and BigInt in Neuroglancer.
 
 const viewer = window.viewer;
-const base = `precomputed://${location.origin}${location.pathname.replace(/[^/]*$/, "")}`;
 const layerNamed = (name) => viewer.layerManager.getLayerByName(name)?.layer;
 const segments = () => layerNamed("segments")?.displayState;
 const unitsNm = () => Array.from(viewer.coordinateSpace.value.scales, (metres) => metres * 1e9);
 const inUnits = (pointNm) => pointNm.map((value, axis) => value / unitsNm()[axis]);
-
-const PICKS = {
-  name: "picks",
-  type: "annotation",
-  source: "local://annotations",
-  annotationProperties: [{ id: "colour", type: "rgb" }],
-  shader: "void main() { setColor(prop_colour()); setPointMarkerSize(12.0); }",
-};
-
-/** Shows the scene's layers. Existing layers keep their settings, and reload their data. */
-export function show({ state, revision }) {
-  if (!viewer.layerManager.managedLayers.length) {
-    const layers = state.layers.map((layer) => ({
-      ...layer,
-      source: layer.source.map((source) => ({ ...source, url: base + source.url })),
-    }));
-    return viewer.state.restoreState({ ...state, layers: [...layers, PICKS] });
-  }
-  for (const { layer } of viewer.layerManager.managedLayers) {
-    for (const source of layer?.dataSources ?? []) {
-      const url = source.spec.url.replace(/\/data\/(?!fixed\/)\w+\//, `/data/${revision}/`);
-      if (url !== source.spec.url) source.spec = { ...source.spec, url };
-    }
-  }
-}
 
 /** The segment, the synapse and the point under the pointer, as far as there are any. */
 export function pointedAt() {
@@ -58,6 +32,7 @@ export function selected() {
 
 export function select(ids) {
   const group = segments()?.segmentationGroupState.value;
+  if (selected().sort().join() === [...new Set(ids)].sort().join()) return;
   group?.selectedSegments.clear();
   group?.visibleSegments.add(ids.map(BigInt));
 }
@@ -68,6 +43,22 @@ export function goTo(pointNm, spanNm = 60000) {
   viewer.position.value = Float32Array.from(inUnits(pointNm));
   const scale = spanNm / Math.min(...unitsNm());
   viewer.projectionScale.value = Math.min(viewer.projectionScale.value, scale);
+}
+
+/** Goes to a point, and shows all that lies within `reachNm` of it in 3-D. */
+export function frame(pointNm, reachNm) {
+  goTo(pointNm);
+  viewer.projectionScale.value = Math.max(2.4 * reachNm, 2000) / Math.min(...unitsNm());
+}
+
+/** Where the user is, and what is selected. */
+export function place() {
+  const { position, crossSectionScale, projectionScale, projectionOrientation } = viewer.state.toJSON();
+  return { camera: { position, crossSectionScale, projectionScale, projectionOrientation }, cells: selected() };
+}
+
+export function returnTo(camera) {
+  viewer.state.restoreState(camera);
 }
 
 export function showPicks(first, second) {
