@@ -108,7 +108,7 @@ def test_run_status_evaluate_and_export(cli, generated, options, copied, tmp_pat
     assert cli("export", copied, "synapses", tmp_path / "s.csv") == (
         0,
         f"{tmp_path / 's.csv'}\n",
-        "",
+        "s.csv is the state before any edit.\n",
     )
 
 

@@ -67,7 +67,8 @@ def test_every_format_gives_the_same_cell_and_a_broken_one_stops_no_other(cell, 
     assert any("left out" in warning and "f.ply" in warning for warning in status.warnings)
     assert trimesh.load(tmp_path / "run/cells/7.ply").bounds == pytest.approx(mesh.bounds, abs=0.01)
     exported = neuroloom.export(tmp_path / "run", "7", tmp_path / "exported.ply")
-    assert exported.read_bytes() == (tmp_path / "run/cells/7.ply").read_bytes()
+    plain = exported.read_bytes().replace(b"comment neuroloom_edit_id 0\n", b"")
+    assert plain == (tmp_path / "run/cells/7.ply").read_bytes()
     neuroloom.cells(exported, tmp_path / "again", units="um", workers=1)
     assert table(tmp_path / "again", "cells").cable_nm[0] == pytest.approx(
         cells.cable_nm[0], rel=0.02

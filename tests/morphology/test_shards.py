@@ -101,7 +101,8 @@ def test_no_file_belongs_to_one_cell_and_a_cell_can_be_exported(large, tmp_path)
 def test_an_exported_cell_equals_its_file_in_a_small_run(finished, tmp_path):
     cell_id = table(finished, "cells").cell_id[0]
     exported = neuroloom.export(finished, str(cell_id), tmp_path / "a.swc")
-    assert exported.read_text() == (finished / f"cells/{cell_id}.swc").read_text()
+    plain = exported.read_text().replace("# neuroloom_edit_id 0\n", "")
+    assert plain == (finished / f"cells/{cell_id}.swc").read_text()
 
 
 def test_an_edit_rewrites_its_own_batch_and_shards(large, tmp_path, monkeypatch):

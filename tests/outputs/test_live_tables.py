@@ -237,6 +237,17 @@ def test_a_cells_synapses_are_read_from_its_own_rows_of_the_indexes(copied):
     assert LiveTables(Run.open(copied)).synapse(synapse.synapse_id) is None
 
 
+def test_a_run_in_a_bucket_shows_its_edits(copied, emulator, bucket):
+    synapses = table(copied, "synapses")
+    neuroloom.merge_segments(copied, synapses.pre_id[0], synapses.post_id[0], apply=False)
+    neuroloom.mark_synapse(copied, synapses.synapse_id.iloc[-1], "reject", apply=False)
+    run = emulator.upload(copied, f"{bucket}/run")
+    assert all_rows(run) == all_rows(copied)
+    assert len(rows_of(run, "synapses")) <= len(synapses) - 2
+    neuroloom.export(run, "connections", f"{bucket}/c.csv")
+    assert emulator.get(f"{bucket}/c.csv.neuroloom.json") == b'{"neuroloom_edit_id": 2}\n'
+
+
 def test_verdicts_on_imported_cells_show_at_once(tmp_path):
     (tmp_path / "7.swc").write_text(SWC)
     (tmp_path / "s.csv").write_text("pre,post,x_um,y_um,z_um\n1,7,0,20,0\n2,7,20,60,0\n")
