@@ -11,15 +11,17 @@ import pytest
 
 import neuroloom
 from neuroloom.connectome import synapse_annotations
+from neuroloom.core.progress import ignore_progress
 from neuroloom.morphology.segment_neurons import AnnotateNeurons
 from neuroloom.pipeline import edit_executor
 from neuroloom.pipeline.edit_executor import EditExecutor
 from neuroloom.pipeline.runner import Runner
 from neuroloom.proofreading import catching_up
-from neuroloom.proofreading.catching_up import CatchUp
+from neuroloom.proofreading.catching_up import CatchUp, apply_locally
 from neuroloom.store.files import Files
 from neuroloom.store.locks import is_locked, locked
 from neuroloom.store.run import Run
+from tests.rigs.kills import killed_after
 from tests.support import results, run_on_labels, table, wait_until
 
 READ = ("segments", "synapses", "cells", "connections", "suggestions", "edits")
@@ -205,3 +207,30 @@ def test_other_workers_share_the_tasks_of_many_edits_and_change_no_result(
         Runner(executor, wait_for_the_worker).apply_edits(copied)
     assert "segmentation" in {call.args[1].step for call in sent.call_args_list[1:]}
     assert results(copied) == results(alone)
+
+
+@pytest.mark.parametrize("writes", np.random.default_rng(0).integers(520, size=3).tolist())
+def test_after_a_kill_the_outputs_stay_readable_and_are_mended(writes, copied):
+    def check(progress=None):
+        assert all(map(Run.open(copied).has, READ))
+        assert all((copied / name).exists() for name in before if name != "cells/2.swc")
+
+    before = results(copied)
+    neuroloom.merge_segments(copied, 1, 2, apply=False)
+    with killed_after(writes):
+        apply_locally(copied, ignore_progress)
+    check()
+    neuroloom.undo_edit(copied, progress=check)
+    assert results(copied) | {"tables/edits.parquet": 0} == before | {"tables/edits.parquet": 0}
+
+
+def test_the_umap_is_kept_as_outdated(copied):
+    run = Run.open(copied)  # its cells have no features, so the table is planted
+    run.tables.write_rows("umap", [{"cell_id": 1, "umap_x": 0.0, "umap_y": 0.0}])
+    run.manifest.umap_digest = run.manifest.digests["classify"]
+    run.save()
+    assert run.has("umap")
+    stored = (copied / "tables/umap.parquet").read_bytes()
+    neuroloom.merge_segments(copied, 1, 2)
+    assert (copied / "tables/umap.parquet").read_bytes() == stored
+    assert any("umap is outdated" in warning for warning in neuroloom.status(copied).warnings)
