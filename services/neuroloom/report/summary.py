@@ -5,6 +5,7 @@ from __future__ import annotations
 from neuroloom.core.frames import as_xyz
 from neuroloom.quality.verdict import quality_of
 from neuroloom.report.reading import Facts, Reader
+from neuroloom.store.edit_log import count_until
 from neuroloom.store.run import COUNTED
 from neuroloom.store.warnings import warnings_of
 
@@ -15,6 +16,8 @@ _MADE_EDITS = "FROM edits WHERE kind NOT IN ('refusal', 'join') LIMIT 1"
 def summary_facts(reader: Reader) -> Facts:
     run = reader.run
     warnings, frame = warnings_of(run), run.frame
+    entries = run.edits.entries()
+    applied = count_until(entries, run.manifest.edits)
     return {
         "size": as_xyz(frame.box.shape),
         "voxel_size": as_xyz(frame.voxel_nm),
@@ -24,7 +27,7 @@ def summary_facts(reader: Reader) -> Facts:
         "warnings": warnings[:_MOST_WARNINGS],
         "further_warnings": len(warnings[_MOST_WARNINGS:]),
         "unfinished": [stage for stage in run.manifest.stages if not run.is_done(stage)],
-        "edit_id": max((entry.edit_id for entry in run.applied_edits()), default=None),
+        "edit_id": entries[applied - 1].edit_id if applied else None,
         "is_edited": bool(reader.rows(_MADE_EDITS, "edits")),
     }
 
