@@ -47,10 +47,11 @@ _TIMING = """(wanted) => { window.timing = (async () => {
     const pause = () => new Promise((done) => setTimeout(done, 5));
     do await pause(); while (!status.textContent.includes(wanted) && status.className !== "error");
     if (status.className === "error") return status.textContent;
-    // Once the worker has answered, it has dropped the outdated chunks.
-    await viewer.chunkQueueManager.getStatistics();
-    while (!viewer.isReady()) await pause();
-    viewer.display.draw();
+    await (await import("./drawing.js")).released;
+    if (!viewer.isReady()) {
+        while (!viewer.isReady()) await pause();
+        viewer.display.draw();
+    }
     const { gl } = viewer.display;
     gl.readPixels(0, 0, 1, 1, gl.RGBA, gl.UNSIGNED_BYTE, new Uint8Array(4));
     return (performance.now() - timeStamp) / 1000;

@@ -24,7 +24,7 @@ class Driver:
     def until(self, condition):
         deadline = time.monotonic() + 40
         while not condition():
-            assert time.monotonic() < deadline, self.page.inner_text("#panel")
+            assert time.monotonic() < deadline, self.page.inner_text("#panel header")
             self.page.wait_for_timeout(50)
 
     def middle(self):

@@ -1,6 +1,11 @@
 """What is served of a moment does not depend on how far the stored outputs have come."""
 
+import json
+import shutil
+from pathlib import Path
+
 import numpy as np
+import pytest
 import scipy
 
 from benchmarks.clicks import Cells
@@ -10,7 +15,7 @@ from neuroloom.proofreading.catching_up import apply_logged
 from neuroloom.store.edit_state import state_of
 from neuroloom.store.run import Run
 from neuroloom.viewer.session import view
-from tests.support import volume
+from tests.support import deep_point, table, volume
 from tests.viewer.test_server import ask
 
 
@@ -29,11 +34,16 @@ def served_labels(viewer, moment, frame, scale):
     return labels
 
 
+def served_mesh(viewer, moment, cell):
+    names = json.loads(get(viewer, f"{moment}/segments/mesh/{cell}:0"))["fragments"]
+    return decode_mesh(get(viewer, f"{moment}/segments/mesh/{names[0]}")) if names else None
+
+
 def served(viewer, run, moment, cells):
     assert ask(viewer, "action", {"action": "scene"})[0] == 200
     frames = run.frame.pyramid()
     scales = [served_labels(viewer, moment, frames[scale], scale) for scale in (0, 1)]
-    return scales, {c: decode_mesh(get(viewer, f"{moment}/segments/mesh/{c}-0-0")) for c in cells}
+    return scales, {c: served_mesh(viewer, moment, c) for c in cells}
 
 
 def check(found, labels, frame):
@@ -80,3 +90,46 @@ def test_sections_and_meshes_are_right_before_while_and_after_edits_are_applied(
         check(one, edited, run.frame)
     with view(copied, read_only=True) as viewer:
         check(served(viewer, run, before, changed), unedited, run.frame)
+
+
+@pytest.mark.parametrize("has_work", [True, False])
+def test_a_run_of_format_1_is_shown_as_it_is_and_takes_an_edit(tmp_path, has_work):
+    archive = Path(__file__).parents[1] / "compatibility/proofread-1.tar.xz"
+    shutil.unpack_archive(archive, tmp_path, filter="data")
+    root = tmp_path / "images"
+    if not has_work:
+        shutil.rmtree(root / "work")
+    run, labels, synapse = (
+        Run.open(root),
+        volume(root, "segmentation"),
+        table(root, "synapses").iloc[0],
+    )
+    cells = table(root, "cells").nlargest(2, "volume_nm3").cell_id.tolist()
+    with view(root) as viewer:
+        check(served(viewer, run, "now", cells), labels, run.frame)
+        for name in (
+            f"synapses/pre_id/{synapse.pre_id}",
+            f"skeletons/{cells[0]}",
+        ):
+            assert len(get(viewer, f"now/{name}")) > 8
+        assert get(viewer, f"now/synapses/id/{synapse.synapse_id}")
+        for action in ("start", "cells", "log", "partners", "place"):
+            assert ask(viewer, "action", {"action": action, "id": cells[0]})[0] == 200
+        assert Run.open(root).manifest.format_version == 1
+
+        first, second = (
+            [
+                {
+                    "segment": cell,
+                    "point_nm": run.frame.centres_nm(deep_point(labels == cell))[::-1].tolist(),
+                }
+            ]
+            for cell in cells
+        )
+        status, answer = ask(
+            viewer, "action", {"action": "merge", "first": first, "second": second}
+        )
+        assert status == 200, answer
+        kept = int(json.loads(answer)["segments"][0])
+        merged = np.where(np.isin(labels, cells), np.uint64(kept), labels)
+        check(served(viewer, run, "now", [kept]), merged, run.frame)

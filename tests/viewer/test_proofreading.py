@@ -10,6 +10,7 @@ import pyarrow as pa
 import pytest
 
 import neuroloom
+from neuroloom.neurons.cuts import Suggestion
 from neuroloom.store.neurons import read_neuron
 from neuroloom.store.run import Run
 from neuroloom.viewer.session import view
@@ -169,12 +170,11 @@ def test_one_key_judges_a_suggestion_and_a_suggested_split_is_shown_first(copied
     ]
     rows = []
     for number, row in enumerate(planted, 1):
-        point, other = (
-            read_neuron(run, row.get(cell, 1)).nodes["point_nm"][row["node"]].tolist()
-            for cell in ("cell_id", "other_id")
-        )
+        other = read_neuron(run, row.get("other_id", 1))
+        ends = (other, 0) if row["kind"] == "merge" else None
+        point = Suggestion(read_neuron(run, row["cell_id"]), row["node"], ends).point_nm
         row |= dict(zip(("x_nm", "y_nm", "z_nm"), point, strict=True))
-        row["values"] = json.dumps({"gap_nm": math.dist(point, other)})
+        row["values"] = json.dumps({"gap_nm": math.dist(point, other.nodes["point_nm"][0])})
         rows.append(row | {"suggestion_id": number, "rule": "planted", "confidence": 1})
     schema = run.tables.read("suggestions").schema
     run.tables.write("suggestions", pa.Table.from_pylist(rows, schema))

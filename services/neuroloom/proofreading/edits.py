@@ -201,6 +201,10 @@ def check_no_conflict(entry: Entry, entries: Sequence[Entry], seen: int) -> None
 
 
 def restore_lost_base(run: Run, progress: OnProgress) -> None:
+    ensure_base(run, progress)
+
+
+def ensure_base(run: Run, progress: OnProgress) -> None:
     if _lacks_base(run):
         once_unlocked(run.root, partial(_recover_base, run.root, progress), progress)
 

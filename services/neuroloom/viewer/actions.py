@@ -47,7 +47,13 @@ class Proofreader:
             self._read_only = True
 
     def answer(self, request: Request) -> dict[str, Any]:
-        now = self._timeline.now()
+        if (now := self._timeline.now()).latest is None and not self._read_only:
+            edits.ensure_base(now.run, ignore_progress)
+            now = self._timeline.now()
+            # The page could not know of the automatic edits, which are in all that it showed.
+            request.seen = now.edit_id
+            for pick in (*request.first, *request.second):
+                pick.seen = None
         with now.run.reading():
             first = [self.inside(now, pick) for pick in request.first]
             second = [self.inside(now, pick) for pick in request.second]
@@ -123,13 +129,14 @@ class Proofreader:
         if run.manifest.imported:
             points = read_neuron(run, pick.segment).nodes["point_nm"]
         else:
-            state = moment.state if pick.seen is None else moment.state.at(pick.seen)
+            # The segment's id is the one that it had when the user pointed.
+            shown = moment if pick.seen is None else moment.at(pick.seen)
             middle = Box.of_shape((1, 1, 1), triple(run.frame.voxels_at(pick.point_nm[::-1])))
             points = np.zeros((0, 3))
             for reach_nm in (0, _REACH_NM):
                 box = middle.grown(run.frame.voxels_spanning(reach_nm)).clipped(run.frame.box)
                 if not len(points) and min(box.shape) > 0:
-                    voxels = np.argwhere(self._sections.segments(state, box) == pick.segment)
+                    voxels = np.argwhere(self._sections.finest(shown, box) == pick.segment)
                     points = run.frame.centres_nm(voxels + box.start)[:, ::-1]
         if not len(points):
             raise InputError(

@@ -55,7 +55,7 @@ def listed(moment: Moment, order: Order, text: str) -> list[Json]:
     # A cell from a file counts only the synapses near its skeleton, which takes a catch-up.
     is_behind = bool(unsettled or moment.unsettled_entries) and not moment.run.manifest.imported
     if rows and is_behind and "synapses" in moment.stored.tables:
-        synapses = moment.tables.synapses_of([row["cell_id"] for row in rows])
+        synapses = moment.synapses_of([row["cell_id"] for row in rows])
         inputs, outputs = (Counter(synapses[side].to_pylist()) for side in ("post_id", "pre_id"))
         for row in rows:
             row.update(inputs=inputs[row["cell_id"]], outputs=outputs[row["cell_id"]])

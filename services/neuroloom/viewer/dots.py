@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from neuroloom.core.arrays import possible_ids
 from neuroloom.io.precomputed_points import encode_list, encode_singly
 from neuroloom.store.edit_log import REJECT
 from neuroloom.viewer.caches import Cache
@@ -62,7 +63,7 @@ class Dots:
 
     def synapses_of(self, moment: Moment, cell: int) -> pa.Table:
         """Both layers of synapses and the list of partners ask for the same rows."""
-        return self._synapses.get((moment, cell), lambda: moment.tables.synapses_of([cell]))
+        return self._synapses.get((moment, cell), lambda: moment.synapses_of([cell]))
 
     def encoded(self, moment: Moment, table: str, index: str, wanted: int) -> bytes | None:
         """Encodes all points, those of the cell `wanted`, or the one with the id `wanted`.
@@ -101,7 +102,12 @@ def _of_synapses(rows: pa.Table) -> _Points:
 
 
 def _one_synapse(moment: Moment, synapse_id: int) -> bytes | None:
-    if (row := moment.tables.synapse(synapse_id)) is None or row["x_nm"] is None:
+    if moment.latest:
+        row = moment.tables.synapse(synapse_id)
+    else:
+        rows = moment.run.tables.rows_with("synapses", "synapse_id", possible_ids([synapse_id]))
+        row = next(iter(rows.to_pylist()), None)
+    if row is None or row["x_nm"] is None:
         return None
     point = [row["x_nm"], row["y_nm"], row["z_nm"]]
     points = _listed([(synapse_id, point, int(bool(row.get("accepted"))))])
@@ -127,7 +133,7 @@ def _of_suggestions(moment: Moment) -> _Points:
 
 def _of_edits(moment: Moment) -> _Points:
     """Of marks, only rejections are drawn. Others would hide their synapse or branch."""
-    kinds, entries = KINDS["edits"], moment.state.entries[-MOST_POINTS:]
+    kinds, entries = KINDS["edits"], moment.state.entries[-MOST_POINTS:] if moment.latest else []
     manual = _listed(
         [
             (entry.edit_id, entry.point_nm, kinds.index(entry.kind))
@@ -138,7 +144,7 @@ def _of_edits(moment: Moment) -> _Points:
     rows = moment.stored.automatic_edits
     numbers = pc.index_in(rows["kind"], pa.array(kinds)).fill_null(0).to_numpy()
     automatic = _Points(rows["edit_id"].to_numpy().astype(np.uint64), _places(rows), numbers)
-    ids, points, numbers = map(np.concatenate, zip(manual, automatic, strict=True))
+    ids, points, numbers = _Points._make(map(np.concatenate, zip(manual, automatic, strict=True)))
     undone = [entry.undoes for entry in entries if entry.undoes]
     is_in_force = (ids <= moment.edit_id) & ~np.isin(ids, undone)
     return _Points(ids[is_in_force], points[is_in_force], numbers[is_in_force])

@@ -40,7 +40,7 @@ class Layers:
             case ["segments", "mesh"] if "cells" in tables and found[2] == ":0":
                 return {"fragments": self.meshes.fragments(moment, wanted)}
             case ["segments", "mesh"] if "cells" in tables:
-                return self.meshes.encoded(moment, wanted)
+                return self.meshes.encoded(moment, wanted, file)
             case ["skeletons"] if "cells" in tables:
                 return self.skeletons.encoded(moment, wanted)
             case [table, index] if table in dots.KINDS and table in tables:

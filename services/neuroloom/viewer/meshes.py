@@ -14,24 +14,36 @@ from neuroloom.neurons.skeletons import Mesh
 from neuroloom.store.edited_volumes import read_segments
 from neuroloom.store.shapes import read_meshes
 from neuroloom.store.supervoxels import from_blocks
+from neuroloom.viewer.caches import Cache
 from neuroloom.viewer.moments import Moment
 from neuroloom.viewer.shapes import Shape, Shapes, joined
 
 # A simplified surface lies up to about 20 nm from the voxels.
 _DEPTHS_NM = (30, 70)
 _VOXEL_NM = 40
+_CACHE_BYTES = 2**28
 _EMPTY = Mesh(np.zeros((0, 3), np.float32), np.zeros((0, 3), np.uint32))
 
 
 class Meshes(Shapes):
+    def __init__(self) -> None:
+        super().__init__()
+        self._named = Cache[str, Shape](_CACHE_BYTES, lambda shape: shape.size)
+
     def fragments(self, moment: Moment, cell: int) -> list[str]:
         """Names a cell's mesh by its content, so that the page fetches only those that changed."""
         if not len((shape := self.of(moment, cell)).elements):
             return []
-        return [f"{cell}-{zlib.crc32(shape.points_nm.tobytes())}-{len(shape.elements)}"]
+        name = f"{cell}-{zlib.crc32(shape.points_nm.tobytes())}-{len(shape.elements)}"
+        self._named.put(name, shape)
+        return [name]
 
-    def encoded(self, moment: Moment, cell: int) -> bytes:
-        shape = self.of(moment, cell)
+    def encoded(self, moment: Moment, cell: int, name: str) -> bytes | None:
+        """The page keeps a fragment under its name, so a later edit must not change its content."""
+        if (shape := self._named.find(name)) is None:
+            if name not in self.fragments(moment, cell):
+                return None
+            shape = self.of(moment, cell)
         return encode_mesh(Mesh(shape.points_nm, shape.elements.astype(np.uint32)))
 
     def stored(self, moment: Moment, cell: int) -> Shape:

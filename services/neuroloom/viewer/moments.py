@@ -10,6 +10,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
 
+import pyarrow as pa
+
+from neuroloom.classifier.synapse_index import stored_synapses_of
+from neuroloom.core.arrays import possible_ids
 from neuroloom.core.errors import InputError
 from neuroloom.outputs.live.tables import LiveTables
 from neuroloom.store.base_segmentation import BaseSegmentation
@@ -33,7 +37,8 @@ class Moment:
     run: Run
     stored: StoredRows
     latest: EditState | None = None
-    """At the log's end. It is None in a run that has no segments or cells yet."""
+    """At the log's end. It is None in a run that has no segments or cells yet, and in one of format
+    1 that has lost its work folder. The stored outputs are then shown as they are."""
     edit_id: int = 0
     settled: int = 0
     target: int = 0
@@ -81,10 +86,23 @@ class Moment:
             self.latest.at(edit_id)  # raises if there is no such edit
         return replace(self, edit_id=edit_id, proposed=None)
 
+    @property
+    def is_before_base(self) -> bool:
+        """Whether some automatic edits, which the stored outputs always have, are yet to come."""
+        return self.latest is not None and self.edit_id < self.latest.base.automatic_edits
+
+    def successor(self, cell: int) -> int:
+        return self.state.successor(cell) if self.latest else cell
+
+    def synapses_of(self, cells: list[int]) -> pa.Table:
+        if self.latest is None:
+            return stored_synapses_of(self.run, possible_ids(cells))
+        return self.tables.synapses_of(cells)
+
     def last_change(self, cell: int) -> Entry | None:
         if self.proposed and cell in self.proposed.voxels:
             return self.proposed
-        return self.state.last_change(cell)
+        return self.state.last_change(cell) if self.latest else None
 
     def check_stored_output(self) -> None:
         """Call it after reading stored output that edits change, and before using it."""

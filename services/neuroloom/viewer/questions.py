@@ -91,7 +91,7 @@ class Questions:
     def _partners(self, moment: Moment, request: Request) -> Json:
         if "synapses" not in moment.stored.tables:
             raise InputError("This run has no synapses yet.")
-        cell = moment.state.successor(request.id or 0)
+        cell = moment.successor(request.id or 0)
         rows, total = cells.partners(moment, self._layers.dots.synapses_of(moment, cell), cell)
         return {"cell": str(cell), "partners": rows, "total": total}
 

@@ -74,8 +74,13 @@ class Sections:
         if scale >= len(frames) or not (box := box_named(name, _SHAPES, frames[scale].box)):
             return None
         if scale == 0:
-            return self.segments(moment.state, box).tobytes()
+            return self.finest(moment, box).tobytes()
         return self._coarse(moment, scale, box, frames[0].factor_to(frames[scale])).tobytes()
+
+    def finest(self, moment: Moment, box: Box) -> IdArray:
+        if moment.latest is None:
+            return moment.run.volume(SEGMENTATION).read(box).astype(np.uint64)
+        return self.segments(moment.state, box)
 
     def segments(self, state: EditState, box: Box, every: Triple = (1, 1, 1)) -> IdArray:
         """Returns the segments at every so many voxels of a box."""
@@ -105,7 +110,7 @@ class Sections:
     def _unsettled(self, moment: Moment, box: Box) -> list[int]:
         """Returns the blocks within a box in which the stored segmentation may be another."""
         grid = moment.run.grid
-        if moment.edit_id < moment.state.base.automatic_edits:
+        if moment.is_before_base:
             return grid.overlapping(box)
         entries = moment.unsettled_entries
         blocks = self._blocks.get(

@@ -94,8 +94,7 @@ class Shapes(ABC):
             is_beyond = nodes_beyond(neuron, cut)[self.nodes_of(whole, neuron)]
             return whole.where(is_beyond == (cell == CUT_OFF))
         entry = moment.last_change(cell)
-        is_early = moment.edit_id < moment.state.base.automatic_edits
-        key = (cell, entry.token if entry else str(moment.edit_id) if is_early else "")
+        key = (cell, entry.token if entry else str(moment.edit_id) if moment.is_before_base else "")
         known = self._known.find(key)
         if cell not in moment.unsettled_cells:
             if known is None or known.settled != moment.settled:
@@ -135,7 +134,7 @@ class Shapes(ABC):
         found[may_have_moved] = self._segments_at(after, voxels[may_have_moved])
 
         is_part = np.isin(found, np.array(entry.segments_after, np.uint64))
-        owners = found[is_part.argmax(axis=0), np.arange(found.shape[1])]
+        owners = found[is_part.argmax(axis=0), np.arange(len(shape.elements))]
         is_known = is_part.any(axis=0)
         if not is_known.any():
             return np.full(len(owners), parent, np.uint64)

@@ -36,7 +36,8 @@ class Skeletons(Shapes):
         marks = values[:, [_PART, _DONE]].T.astype("<f4")
         if (split := moment.proposed) and cell in (*split.voxels, split.cell_id, CUT_OFF):
             marks[1] = IN_PREVIEW
-        return encode_graph((shape.points_nm, values[:, _RADIUS], shape.elements)) + marks.tobytes()
+        radii = values[:, _RADIUS].astype(np.float32)
+        return encode_graph((shape.points_nm, radii, shape.elements)) + marks.tobytes()
 
     def stored(self, moment: Moment, cell: int) -> Shape:
         if (neuron := next(read_neurons(moment.run, [cell]), None)) is None:
@@ -56,7 +57,7 @@ class Skeletons(Shapes):
         return Shape(nodes["point_nm"], edges, np.column_stack(columns), moment.settled)
 
     def samples_nm(self, shape: Shape) -> FloatArray:
-        return shape.points_nm[shape.elements.T[::-1]]
+        return shape.points_nm[shape.elements.T[::-1]].astype(np.float64)
 
     def nodes_of(self, shape: Shape, neuron: Neuron) -> IndexArray:
         return shape.elements[:, 1]
@@ -73,8 +74,9 @@ def _empty(settled: int) -> Shape:
 
 def _marked(moment: Moment, cell: int, shape: Shape) -> NDArray[np.float64]:
     """Returns the values with the marks of this moment, which the stored ones may not have."""
-    assert moment.latest is not None
     values, latest = shape.values.copy(), moment.latest
+    if latest is None:
+        return values
 
     def mark(entry: Entry, is_in_force: bool) -> None:
         gaps = np.linalg.norm(shape.points_nm - entry.branch_nm[1], axis=1)

@@ -8,16 +8,13 @@ from neuroloom.viewer.moments import Moment
 
 
 def open_suggestions(moment: Moment) -> list[dict[str, Any]]:
-    if moment.latest is None:
-        return []
-    state, rows = moment.state, []
-    entries = state.since(moment.settled)
+    rows, entries = [], moment.state.since(moment.settled) if moment.latest else []
     undone = {entry.undoes for entry in entries}
     answered = {entry.suggestion_id for entry in entries if entry.edit_id not in undone}
     for row in moment.stored.suggestions:
         cells = [cell for cell in (row["cell_id"], row["other_id"]) if cell is not None]
         if not moment.unsettled_cells.isdisjoint(cells):
-            cells = list(dict.fromkeys(map(state.successor, cells)))
+            cells = list(dict.fromkeys(map(moment.successor, cells)))
         if row["suggestion_id"] in answered or (row["kind"] == "merge" and len(cells) < 2):
             continue
         rows.append(

@@ -1,5 +1,7 @@
 // Sets Neuroglancer's layers up, and has them read again what an edit has changed.
 
+import { hold, stopPrefetching } from "./drawing.js";
+
 const viewer = window.viewer;
 const folder = `${location.origin}${location.pathname.replace(/[^/]*$/, "")}`;
 const MOMENT = /\/data\/(now|stored\w*|preview_\w+|\d+)\/(\w+)/;
@@ -63,6 +65,8 @@ export function pointAt(moments) {
         return `/data/${moments[was.startsWith("stored") ? "stored" : kind]}/${name}`;
       });
       if (url === source.spec.url) continue;
+      stopPrefetching();
+      hold();
       keepSources();
       source.spec = { ...source.spec, url };
     }
@@ -84,6 +88,8 @@ function keepSources() {
 
 /** Has Neuroglancer forget what it has read from the URLs that match a pattern. */
 export function reload(pattern) {
+  stopPrefetching();
+  hold();
   for (const source of viewer.chunkManager.memoize.map.values()) {
     const url = source.parameters?.url ?? source.parameters?.byId?.url;
     if (!url?.startsWith(folder) || !pattern.test(url.slice(folder.length))) continue;

@@ -38,15 +38,16 @@ export const refresh = inTurn(async (chosen = {}) => {
   [scene, after] = [next, wanted];
   const isEdited = old?.edit_id !== next.edit_id;
   const isCaughtUp = old?.revision.stored !== next.revision.stored;
+  // If the user has selected other cells meanwhile, those stay.
+  const isAsBefore = cells.every((id) => view.selected().includes(id));
+  const added = view.selected().filter((id) => !cells.includes(id));
+  if (isEdited && isAsBefore) view.select([...next.selected, ...added, ...(chosen.selected ?? [])]);
   if (isSwitched) layers.reload(/^data\/now\//);
   else if (old) {
     if (isEdited && next.is_reshaped) layers.reload(/^data\/now\/segments\//);
     else if (isCaughtUp) layers.reload(/^data\/now\/segments\/mesh/);
     if (isEdited || isCaughtUp) layers.reload(/^data\/now\/(skeletons|synapses|edits|suggestions)/);
   }
-  // The user may have selected other cells meanwhile. A preview's new part has no id yet.
-  const kept = view.selected().filter((id) => !cells.includes(id));
-  if (isEdited) view.select([...next.selected, ...kept, ...(chosen.selected ?? [])]);
   if (chosen.endsPreview || isSwitched) preview = undefined;
   showPreview(preview);
   showNotices();

@@ -1,5 +1,7 @@
 // The pointer, the selection and the camera. Ids are strings here, and BigInt in Neuroglancer.
 
+import { stopPrefetching } from "./drawing.js";
+
 const viewer = window.viewer;
 const layerNamed = (name) => viewer.layerManager.getLayerByName(name)?.layer;
 const segments = () => layerNamed("segments")?.displayState;
@@ -15,13 +17,15 @@ export function pointedAt() {
   const isSection = panels.some((panel) => panel.sliceView && panel.element.matches(":hover"));
   const drawn = values.skeletons?.value ?? values.segments?.value;
   const isDot = viewer.mouseState.pickedAnnotationId !== undefined;
-  const value = isSection ? values.segments?.value : isDot ? undefined : drawn;
-  const segment = value === undefined ? undefined : String(value.key ?? value);
+  // Neuroglancer moves the position to a dot under the pointer, which may lie in another section.
+  const position = isSection ? viewer.mouseState.unsnappedPosition : viewer.mouseState.position;
+  const value = isSection ? layerNamed("segments")?.getValueAt(position, {}) : isDot ? undefined : drawn;
+  const segment = value == null ? undefined : String(value.key ?? value);
   const isVolume = layerNamed("image") !== undefined;
   return {
     segment: isVolume && segment === "0" ? undefined : segment,
     synapse: values.inputs?.annotationId ?? values.outputs?.annotationId,
-    point_nm: unitsNm().map((size, axis) => size * viewer.mouseState.position[axis]),
+    point_nm: unitsNm().map((size, axis) => size * position[axis]),
   };
 }
 
@@ -40,6 +44,7 @@ export function select(ids) {
 /** Also zooms the 3-D view in to `spanNm`, unless it is closer. */
 export function goTo(pointNm, spanNm = 60000) {
   if (!pointNm) return;
+  stopPrefetching();
   viewer.position.value = Float32Array.from(inUnits(pointNm));
   const scale = spanNm / Math.min(...unitsNm());
   viewer.projectionScale.value = Math.min(viewer.projectionScale.value, scale);
@@ -58,6 +63,7 @@ export function place() {
 }
 
 export function returnTo(camera) {
+  stopPrefetching();
   viewer.state.restoreState(camera);
 }
 
