@@ -3,8 +3,8 @@
 Usage: python -m benchmarks.random_edits FOLDER [EDITS [SEED]]
 
 Afterwards the outputs must equal those of a fresh run with the same log, no confirmed edit may be
-lost, and no rejected synapse may be back. The seed fixes what each process tries, but not how the
-processes interleave. So FOLDER/run is kept: its log reproduces a fault.
+lost, and no rejected synapse may be back, which queries check on the way too. The seed fixes what
+each process tries, but not how they interleave. So FOLDER/run is kept: its log reproduces a fault.
 """
 
 import json
@@ -68,9 +68,11 @@ def random_edit(folder, rng, **common):
         earlier = max(state.edit_id + 1 - rng.geometric(0.15), 1)
         return neuroloom.undo_edit(folder, int(earlier), **common)
     if kind == "verdict":
+        synapses = neuroloom.query(folder, "FROM synapses", after_edit=state.edit_id).to_pandas()
+        assert not (faults := rejections_that_failed(state.entries, synapses)), faults
         name = rng.choice(["synapses", "candidates"])
         if ids := neuroloom.query(folder, f"SELECT synapse_id FROM {name}")[0].to_pylist():
-            verdict = str(rng.choice(["reject", "accept"]))
+            verdict = str(rng.choice(["reject", "reject", "accept"]))
             return neuroloom.mark_synapse(folder, ids[rng.integers(len(ids))], verdict, **common)
     mark = str(rng.choice(["done", "axon", "dendrite"]))
     return neuroloom.mark_branch(folder, *points_in(large), mark, units="voxels", **common)
@@ -153,6 +155,16 @@ def standing_rejections(entries):
     ]
 
 
+def rejections_that_failed(entries, synapses):
+    faults = []
+    for verdict in standing_rejections(entries):
+        gaps = np.linalg.norm(synapses[["x_nm", "y_nm", "z_nm"]] - list(verdict.point_nm), axis=1)
+        if (synapses.synapse_id[gaps < 1] == verdict.synapse_id).any():
+            last = entries[-1].edit_id
+            faults.append(f"The synapse that edit {verdict.edit_id} rejected is back after {last}.")
+    return faults
+
+
 def faults_of(images, folder, lines):
     faults = [line["fault"] for line in lines if "fault" in line]
     entries = Run.open(folder).edits.entries()
@@ -163,11 +175,7 @@ def faults_of(images, folder, lines):
     if len(set(logged.values())) < len(entries):
         faults.append("An edit is logged twice.")
     neuroloom.apply_edits(folder)
-    synapses = table(folder, "synapses")
-    for verdict in standing_rejections(entries):
-        gaps = np.linalg.norm(synapses[["x_nm", "y_nm", "z_nm"]] - list(verdict.point_nm), axis=1)
-        if (synapses.synapse_id[gaps < 1] == verdict.synapse_id).any():
-            faults.append(f"The synapse that edit {verdict.edit_id} rejected is back.")
+    faults += rejections_that_failed(entries, table(folder, "synapses"))
     fresh = folder.with_name("fresh")
     shutil.copytree(folder / "edits", fresh / "edits")
     neuroloom.run(images, fresh, **OPTIONS)
@@ -182,7 +190,7 @@ def stress(images, folder, wanted, seed):
     lines, entries = lines_of(journal), Run.open(folder).edits.entries()
     done = Counter(entry.kind for entry in entries)
     done["splits within a supervoxel"] = sum(bool(entry.divisions) for entry in entries)
-    done["rejections checked"] = len(standing_rejections(entries))
+    done["rejections in force at the end"] = len(standing_rejections(entries))
     done["confirmed"] = sum("edit_id" in line for line in lines)
     done["confirmed with an apply"] = sum(line.get("applied", False) for line in lines)
     done["refused"], done["kills"] = sum("refused" in line for line in lines), kills

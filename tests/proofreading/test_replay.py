@@ -142,6 +142,16 @@ def test_a_split_parts_the_same_cells(planted, is_one_supervoxel):
     assert upper != lower
 
 
+def test_a_cut_that_lay_a_little_off_does_not_split_a_cell_that_is_right_here(planted):
+    joined = tubes({0: 1}, {})
+    joined[:, 8:15, 59:61] = 0  # the cut falls at this neck, though the cells meet at 90
+    old = planted("old", joined)
+    neuroloom.split_segment(old, [at(10, UPPER)], [at(150, UPPER)], apply=False)
+    new = planted("new", tubes({0: 7, 90: 8}, {}))
+    assert "crosses the old cut" in replayed(new, old).reason[0]
+    assert not log(new)
+
+
 def test_no_merge_reverses_a_split_that_holds(planted):
     # The old run has one cell on the right, where the new run has the two that were parted.
     labels = tubes({0: 1, 30: 2}, {0: 1, 30: 4})

@@ -11,7 +11,7 @@ from neuroloom.core.edits import Point
 from neuroloom.core.errors import InapplicableEditError
 from neuroloom.proofreading.editor import Editor
 from neuroloom.proofreading.replay.overlaps import Sample
-from neuroloom.proofreading.replay.sides import Comparison, Match, commonest
+from neuroloom.proofreading.replay.sides import MOSTLY, Comparison, Match, commonest
 from neuroloom.store.edit_log import Entry
 from neuroloom.store.edit_state import EditState
 
@@ -54,7 +54,10 @@ def cut_between(
         parts = [comparison.segment_at(proposed, own[0]) for own in points]
         strays = [own[after[own] != part] for own, part in zip(rows, parts, strict=True)]
         error = sum(map(len, strays)) / max(min(map(len, rows)), 1)
-        if error < least:
+        cells_of_first = before.old_cells[(after == parts[0]) & (before.old_cells > 0)]
+        is_mostly_first = np.sum(cells_of_first == cells[0]) > MOSTLY * len(cells_of_first)
+        # A piece is freed only to be merged, so it must not bring other cells along.
+        if error < least and (is_mostly_first or len(matches) == 2):
             best, least = entry, error
         more = [_points_among(comparison, before, strays[n], seeded[n]) for n in range(2)]
         if least <= _GOOD or not any(more):

@@ -16,9 +16,10 @@ from neuroloom.proofreading.editor import Editor
 from neuroloom.proofreading.edits import next_entry
 from neuroloom.proofreading.replay.merges_and_splits import segments_of
 from neuroloom.proofreading.replay.outcomes import HoldsAlreadyError
-from neuroloom.proofreading.replay.sides import Comparison, Side, Window, commonest
+from neuroloom.proofreading.replay.sides import MOSTLY, Comparison, Side, Window, commonest
 from neuroloom.store.edit_log import ACCEPT, DONE, REJECT, Entry, marks_in
 from neuroloom.store.edit_state import EditState
+from neuroloom.store.edited_volumes import base_segments
 from neuroloom.store.run import Run
 from neuroloom.synapse_detector.reasons import DUPLICATE, SPILL
 from neuroloom.synapse_detector.verdicts import SAME_PLACE_NM
@@ -59,7 +60,7 @@ class Marks:
         if len(segments := {match.segment for match in matches}) != 1:
             listed = " and ".join(map(str, sorted(segments)))
             raise InapplicableEditError(f"The branch is in pieces here: the segments {listed}.")
-        if not comparison.is_one_cell(matches[0], state):
+        if comparison.purity(matches[0], state) <= MOSTLY:
             raise InapplicableEditError(
                 f"Most of segment {matches[0].segment} lies in other cells of the old run."
             )
@@ -83,8 +84,7 @@ class Marks:
         """The verdict goes to the candidate at its place that lies between the same two cells."""
         comparison = self._comparison
         assert old.point_nm
-        parts = [comparison.old.part_at(i, old.point_nm) for i in old.supervoxels]
-        partners = segments_of(comparison.old, parts)
+        partners = segments_of(comparison.old, _ends(comparison.old, old.supervoxels, old.point_nm))
         if partners[0] == partners[1]:
             raise InapplicableEditError("A later merge in the old run joined its partners.")
         window = comparison.window(old.point_nm)
@@ -109,7 +109,7 @@ class Marks:
             return self._verdict_without_candidate(old, partners, is_doubtful, editor, state)
         place = old.point_nm
         row = min(rows, key=lambda row: (_is_duplicate(row), math.dist(_place(row), place)))
-        supervoxels = [state.part_at(i, _place(row)) for i in _supervoxels(row)]
+        supervoxels = _ends(state, _supervoxels(row), _place(row))
         fields = {"synapse_id": row["synapse_id"], "was_duplicate": was_duplicate}
         return self._verdict(old, _place(row), supervoxels, editor, state, **fields)
 
@@ -136,8 +136,7 @@ class Marks:
         supervoxels = [match.supervoxel for match in matches]
         if len({match.segment for match in matches}) < 2:
             return []
-        unedited = state.at(state.base.automatic_edits)
-        return supervoxels if len(set(segments_of(unedited, supervoxels))) == 1 else []
+        return supervoxels if _share_a_base(state, supervoxels) else []
 
     def _verdict(
         self,
@@ -165,7 +164,7 @@ class Marks:
         comparison = self._comparison
         cells = comparison.segments(comparison.old, window)
         labels = comparison.supervoxels(state, window)
-        parts = (state.part_at(i, _place(candidate)) for i in _supervoxels(candidate))
+        parts = _ends(state, _supervoxels(candidate), _place(candidate))
         return [commonest(cells[labels == part])[0] for part in parts]
 
     def _was_duplicate(self, verdict: Entry, partners: list[int]) -> bool:
@@ -190,6 +189,17 @@ def _candidates_near(run: Run, verdicts: Sequence[Entry], reach_nm: float) -> di
         for row in rows.to_pylist():
             found[row["edit_id"]].append(row)
     return found
+
+
+def _ends(state: EditState, supervoxels: Sequence[int], place: Point) -> list[int]:
+    """Follows a synapse's supervoxels through divisions. On a cut face, they are parts already."""
+    if _share_a_base(state, supervoxels):
+        return list(supervoxels)
+    return [state.part_at(supervoxel, place) for supervoxel in supervoxels]
+
+
+def _share_a_base(state: EditState, supervoxels: Sequence[int]) -> bool:
+    return len(set(base_segments(state.run, state, np.array(supervoxels, np.uint64)))) == 1
 
 
 def _made_here(state: EditState) -> list[Entry]:

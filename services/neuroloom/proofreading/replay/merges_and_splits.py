@@ -11,13 +11,16 @@ from neuroloom.core.errors import InapplicableEditError
 from neuroloom.proofreading.editor import Editor
 from neuroloom.proofreading.replay.cuts import cut_between
 from neuroloom.proofreading.replay.outcomes import HoldsAlreadyError
-from neuroloom.proofreading.replay.sides import Comparison, Match, Side
+from neuroloom.proofreading.replay.sides import MOSTLY, Comparison, Match, Side
 from neuroloom.store.edit_log import Entry, Pair
 from neuroloom.store.edit_state import EditState
 from neuroloom.store.edited_volumes import base_segments, supervoxels_at
 
 FREEING = "replay"
 """The rule of a split that only frees a piece for a replayed merge."""
+_PIECE = 1 / 3
+"""Only a lesser share of a new segment is cut off it. On `cortex-train`, a side had at most 0.21 of
+a neighbour that had wrongly taken it, and at least 0.42 of a segment that was right."""
 
 
 def is_merge(entry: Entry) -> bool:
@@ -59,7 +62,7 @@ class MergesAndSplits:
         self._check_keeps_splits({first.segment, second.segment}, state)
         # If this run gave a piece to another cell, merging that segment would join two whole cells.
         # The piece is cut off first, but only if both sides can be freed.
-        taken = [m for m in (first, second) if not self._comparison.is_one_cell(m, state)]
+        taken = [m for m in (first, second) if self._comparison.purity(m, state) <= MOSTLY]
         if cuts := [self._freeing(match, old, editor, state) for match in taken]:
             return cuts[0].model_copy(update={"rule": FREEING})
         return editor.merge(first.point, second.point)
@@ -75,7 +78,10 @@ class MergesAndSplits:
         second.check_is_clear()
         if first.segment != second.segment:
             raise HoldsAlreadyError(f"The sides are segments {first.segment} and {second.segment}.")
-        return self._cut([first, second], editor, state)
+        split = self._cut([first, second], editor, state)
+        for match in (first, second):
+            self._check_parts_what_was_clicked(match, old, split, state)
+        return split
 
     def _sides(self, entry: Entry) -> list[Side]:
         """Returns the two segments before a merge or after a split, around the edit."""
@@ -113,14 +119,38 @@ class MergesAndSplits:
 
         A lesser piece may have been a fault of the old segment, which nobody saw.
         """
-        split = self._cut([match], editor, state)
-        freed = min(split.voxels[segment][1] for segment in split.segments_after)
-        if 2 * freed < merge.voxels[match.side.segment][0]:
+        if self._comparison.purity(match, state) < _PIECE:
+            split = self._cut([match], editor, state)
+            if self._is_most_of_old_segment(match, merge, split, state):
+                return split
+        raise InapplicableEditError(
+            f"One side is part of segment {match.segment} here, which lies mostly in other cells "
+            "of the old run."
+        )
+
+    def _check_parts_what_was_clicked(
+        self, match: Match, old: Entry, split: Entry, state: EditState
+    ) -> None:
+        """An old cut may have lain a little off, and the new segment be right to cross it."""
+        comparison, side = self._comparison, match.side
+        then = comparison.old.at(old.edit_id)
+        clicked = list(filter(comparison.covers, self._points_in(side.segment, old, then)))
+        if not clicked or self._is_most_of_old_segment(match, old, split, state):
+            return
+        sides = filter(None, (comparison.side(then, side.segment, [point]) for point in clicked))
+        if not any(comparison.match(own, state).segment == match.segment for own in sides):
             raise InapplicableEditError(
-                f"One side is part of segment {match.segment} here, which lies mostly in other "
-                "cells of the old run."
+                f"Segment {match.segment} crosses the old cut, but the points of one side lie in "
+                "another segment."
             )
-        return split
+
+    def _is_most_of_old_segment(
+        self, match: Match, old: Entry, split: Entry, state: EditState
+    ) -> bool:
+        """Whether a side's part in a new split is at least half as large as it was in the old."""
+        part = self._comparison.segment_at(state.with_proposed(split), match.point)
+        old_voxels = old.voxels[match.side.segment][0 if is_merge(old) else 1]
+        return 2 * split.voxels[part][1] >= old_voxels
 
     def _cut(self, matches: Sequence[Match], editor: Editor, state: EditState) -> Entry:
         split = cut_between(self._comparison, matches, editor, state)

@@ -27,6 +27,8 @@ from neuroloom.store.run import Run
 from neuroloom.store.supervoxels import from_blocks
 
 RADIUS_NM = 400.0
+MOSTLY = 0.5
+"""A new segment stands for an old cell if more than this share of it lies there."""
 _SPACING_NM = 12.0
 _LEAST_SHARE = 1 / 3
 """The share of a side's voxels that one new segment must have."""
@@ -160,14 +162,14 @@ class Comparison:
         share = count / np.count_nonzero(segments[side.mask])
         return Match(side, segment, share, supervoxel, point)
 
-    def is_one_cell(self, match: Match, state: EditState) -> bool:
-        """Whether most of the new segment lies in the side's old cell, also far from the edit."""
+    def purity(self, match: Match, state: EditState) -> float:
+        """Returns the share of the new segment that lies in the side's old cell, near or far."""
         window = match.side.window
         sample = self.overlaps.sample(state, state.bases_of(match.segment), window.centre)
         cells = sample.old_cells[sample.segments == match.segment]
         if len(cells) < _FEWEST_SAMPLES:
             cells = self.segments(self.old, window)[self.segments(state, window) == match.segment]
-        return bool(2 * np.count_nonzero(cells == match.side.cell) > np.count_nonzero(cells))
+        return np.count_nonzero(cells == match.side.cell) / np.count_nonzero(cells)
 
     def segment_at(self, state: EditState, point: Point) -> int:
         voxel = Box.of_shape((1, 1, 1), triple(self._frame.voxels_at(point[::-1])))
