@@ -28,6 +28,11 @@ def cpu_has_bf16() -> bool:
     return torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported()
 
 
+def cpu_has_vnni() -> bool:
+    """Whether the CPU multiplies bytes without the overflow that older instructions risk."""
+    return torch.cpu._is_vnni_supported()
+
+
 def best_device() -> str:
     return "cuda" if torch.cuda.is_available() else "cpu"
 

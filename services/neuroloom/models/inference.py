@@ -17,6 +17,7 @@ from neuroloom.models.cards import Model
 from neuroloom.models.device import Backend, best_backend
 from neuroloom.models.fused import fuse
 from neuroloom.models.resampling import Resampling
+from neuroloom.models.slabs import encoder_for, packed_slabs
 from neuroloom.models.unet import network_of, unpack
 
 Infer = Callable[[NDArray[np.float32]], NDArray[np.uint8]]
@@ -34,7 +35,10 @@ class Predictor:
     def __init__(self, model: Model, channels: int, backend: Backend | None = None) -> None:
         self.model, self._channels = model, channels
         backend = backend or best_backend()
-        self._network = fuse(network_of(model), backend, channels)
+        network = network_of(model)
+        self._network = fuse(network, backend, channels)
+        is_cpu = backend.device == "cpu"
+        self._encoder = encoder_for(network, self._network, backend) if is_cpu else None
         self._batcher = Batcher(self._bytes, backend, self._network.reach)
 
     def predict(
@@ -82,8 +86,13 @@ class Predictor:
         return np.pad(image, [(0, 0), (0, y), (0, x)], "symmetric") if y or x else image
 
     def _bytes(self, images: torch.Tensor) -> torch.Tensor:
+        if self._encoder is None:
+            return self._as_bytes(self._network.packed(images))
+        tiles = (packed_slabs(self._network, self._encoder, image[None]) for image in images)
+        return torch.cat([torch.cat(list(map(self._as_bytes, slabs)), 2) for slabs in tiles])
+
+    def _as_bytes(self, packed: torch.Tensor) -> torch.Tensor:
         """Probabilities are worked out in fp32, and leave the device as bytes."""
-        packed = self._network.packed(images)
         if not (rivals := self.model.card.rivals):
             return unpack(packed.float().sigmoid_().mul_(255).round_().to(torch.uint8))
         logits = packed[:, ::4].float().contiguous()

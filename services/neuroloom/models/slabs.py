@@ -1,0 +1,68 @@
+"""Runs a fused U-Net on a CPU, with its finest level a few sections at a time.
+
+A whole tile's features at that level are many times as large as the cache.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from neuroloom.models.device import Backend, cpu_has_vnni
+from neuroloom.models.quantized import QuantizedEncoder
+from neuroloom.models.unet import UNet
+
+_SLAB_SECTIONS = 8
+
+Encoder = Callable[[Tensor], list[Tensor]]
+"""From the stem's features to those of each level below it."""
+
+
+def encoder_for(network: UNet, fused: UNet, backend: Backend) -> Encoder:
+    """Picks 8-bit integers where the precision is bf16 and the CPU is quicker with them."""
+
+    def in_floats(features: Tensor) -> list[Tensor]:
+        return [features := level(features) for level in fused.down]
+
+    if backend.dtype != torch.bfloat16 or not cpu_has_vnni():
+        return in_floats
+    # The kernels are private to torch, and a model may have channels that outgrow their range.
+    shape = (1, 1, 3, 2 * fused.stride, 2 * fused.stride)
+    probe = torch.randn(shape, generator=torch.Generator().manual_seed(0)).to(backend.dtype)
+    with torch.inference_mode():
+        stem = fused.stem(probe)
+        try:
+            in_bytes = QuantizedEncoder(network)
+            pairs = zip(in_bytes(stem), in_floats(stem), strict=True)
+            errors = [(a.float() - b.float()).norm() / b.float().norm() for a, b in pairs]
+        except (RuntimeError, AttributeError):
+            return in_floats
+    return in_bytes if all(error < 0.1 for error in errors) else in_floats
+
+
+def packed_slabs(fused: UNet, encoder: Encoder, image: Tensor) -> Iterator[Tensor]:
+    """Yields `fused.packed` of one tile, in consecutive parts along z."""
+    _, _, depth, height, width = image.shape
+    slabs = [slice(z, min(z + _SLAB_SECTIONS, depth)) for z in range(0, depth, _SLAB_SECTIONS)]
+    shape = (1, fused.widths[0], depth, height // 2, width // 2)
+    stem = torch.empty(shape, dtype=image.dtype, memory_format=torch.channels_last_3d)
+    for slab in slabs:
+        stem[:, :, slab] = fused.stem(image[:, :, slab])
+    levels = [stem, *encoder(stem)]
+    features = levels.pop()
+    while len(levels) > 1:
+        level = len(levels) - 1
+        features = fused.up[level](fused.enlarge[level](features, levels.pop()))
+    # The enlarged features are added onto the stem's. The last block looks one section ahead.
+    block, enlarged = fused.up[0], 0
+    for slab in slabs:
+        wider = slice(max(slab.start - 1, 0), min(slab.stop + 1, depth))
+        if enlarged < wider.stop:
+            new = slice(enlarged, wider.stop)
+            stem[:, :, new] = fused.enlarge[0](features[:, :, new], stem[:, :, new])
+            enlarged = wider.stop
+        own = slice(slab.start - wider.start, slab.stop - wider.start)
+        across = block.first(stem[:, :, wider])[:, :, own]  # type: ignore[operator]
+        yield fused.head(block.second(across, stem[:, :, slab].clone()))  # type: ignore[operator]
