@@ -83,6 +83,7 @@ def test_batches_and_a_lack_of_memory_leave_the_prediction_alone(kind, monkeypat
     expected = predicted(Predictor(load_model(None, kind), 3, CPU))
     monkeypatch.setattr(inference, "Batcher", lambda *given: Batcher(*given, voxels=10**6))
     predictor = Predictor(load_model(None, kind), 3, CPU)
+    predictor._encoder = None  # as on a GPU, which takes whole batches
     monkeypatch.setattr(UNet, "packed", cramped)
     for room in (10**6, 30_000):  # noqa: B007
         assert np.abs(predicted(predictor) - expected).max() <= 1

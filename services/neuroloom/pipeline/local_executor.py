@@ -32,8 +32,9 @@ WORKER_ENVIRONMENT["THP_MEM_ALLOC_ENABLE"] = "1"
 WORKER_ENVIRONMENT["LOKY_MAX_MEMORY_LEAK_SIZE"] = str(WORKER_BYTES)
 
 
-# glibc then gives all other arrays huge pages too, and keeps 256 MiB of freed ones for the next.
-_MALLOC = ("hugetlb=1", "arena_max=1", f"mmap_threshold={2**25}", f"trim_threshold={2**28}")
+# glibc then gives all other arrays huge pages too, and keeps up to 1 GiB of freed ones for the
+# next. The kernel would otherwise clear the pages of each large array anew.
+_MALLOC = ("hugetlb=1", "arena_max=1", "mmap_max=0", f"trim_threshold={2**30}")
 _TUNABLES = ":".join(f"glibc.malloc.{setting}" for setting in _MALLOC)
 
 
