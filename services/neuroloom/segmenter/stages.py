@@ -20,7 +20,7 @@ from neuroloom.segmenter.config import SegmentConfig
 from neuroloom.segmenter.isotropic import merge_score_of, predict_affinities
 from neuroloom.segmenter.masks import mask_steps
 from neuroloom.segmenter.mirror_average import mirrored_mean
-from neuroloom.segmenter.supervoxels import WriteSupervoxels, ids_in_block
+from neuroloom.segmenter.supervoxels import WriteSupervoxels
 from neuroloom.store.run import AFFINITIES, MERGE_SCORE, Run
 from neuroloom.store.volumes import volume_outputs
 
@@ -115,7 +115,7 @@ class Watershed(WriteSupervoxels):
         wider = box.grown(halo).clipped(frame.box)
         affinities = self._run.volume(AFFINITIES).read(wider)
         local = flood(affinities, frame.voxel_nm, config.interior_threshold, config.seed_spacing_nm)
-        self._store(index, box, ids_in_block(index, local[box.slices(wider)]))
+        self._store_numbered(index, box, local[box.slices(wider)])
 
 
 class ImportLabels(WriteSupervoxels):

@@ -29,7 +29,21 @@ class WriteSupervoxels(GroupStep):
 
     def _store(self, index: int, box: Box, labels: NDArray[np.uint64]) -> None:
         self._run.volume(SUPERVOXELS).write(box, labels)
-        ids, voxels = fastremap.unique(labels, return_counts=True)
+        self._store_sizes(index, *fastremap.unique(labels, return_counts=True))
+
+    def _store_numbered(self, index: int, box: Box, local: NDArray[np.int32]) -> None:
+        """Stores labels that are numbered from 1 within the block."""
+        volume, voxels = self._run.volume(SUPERVOXELS), np.zeros(local.max() + 1, np.int64)
+        for chunk in volume.chunks_in(box):  # a chunk's ids fit the CPU's cache, unlike a block's
+            own = np.ascontiguousarray(local[chunk.slices(box)])
+            volume.write(chunk, ids_in_block(index, own))
+            numbers = own.ravel()
+            starts = np.flatnonzero(np.r_[True, numbers[1:] != numbers[:-1]])
+            np.add.at(voxels, numbers[starts], np.diff(starts, append=len(numbers)))
+        present = np.flatnonzero(voxels)
+        self._store_sizes(index, ids_in_block(index, present), voxels[present])
+
+    def _store_sizes(self, index: int, ids: NDArray[np.uint64], voxels: NDArray[Any]) -> None:
         sizes = {"supervoxel_id": ids, "voxels": voxels.astype(np.int64)}
         sizes["block"] = np.full(len(ids), index)
         rows = {name: column[ids > 0] for name, column in sizes.items()}
@@ -38,4 +52,6 @@ class WriteSupervoxels(GroupStep):
 
 def ids_in_block(index: int, local: NDArray[Any]) -> NDArray[np.uint64]:
     labels = local.astype(np.uint64)
-    return np.bitwise_or(labels, np.uint64(index << 32), out=labels, where=local > 0)
+    labels |= np.uint64(index << 32)
+    labels[local == 0] = 0
+    return labels

@@ -36,7 +36,8 @@ def watershed(
         inside = _insideness(affinities[1:, z])
         count, seeds = _seeds(inside, interior_threshold, window)
         found = _flooded(inside, seeds)
-        np.add(found, used, out=labels[z], where=found > 0)
+        np.add(found, used, out=labels[z])
+        labels[z][found == 0] = 0
         used += count
     return labels
 

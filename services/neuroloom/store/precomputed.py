@@ -87,13 +87,14 @@ class PrecomputedScale:
     """The files of one scale. Format 1 has no shards, so there each chunk counts as one."""
 
     def __init__(self, name: str, scale: Mapping[str, Any]) -> None:
-        self._folder, self._scale = f"{name}/{scale['key']}", scale
+        self.folder, self._scale = f"{name}/{scale['key']}", scale
         self.spec = {
             "driver": "neuroglancer_precomputed",
             # A run folder may come from someone else, and must not reach outside itself.
             "scale_metadata": {"key": scale["key"]},
         }
-        self.is_slow_to_decode = scale["encoding"] == "png"
+        self.is_png = scale["encoding"] == "png"
+        self.label_block = triple(scale.get("compressed_segmentation_block_size", (0, 0, 0))[::-1])
         box = Box.of_shape(scale["size"][::-1], triple(scale["voxel_offset"][::-1]))
         self.chunks = BlockGrid(box, triple(scale["chunk_sizes"][0][::-1]))
         self._bits, shard = _morton_bits(self.chunks.counts), list(self.chunks.block)
@@ -112,16 +113,37 @@ class PrecomputedScale:
 
     def shard_name(self, shard: int) -> str:
         if self._sharding is None:
-            return f"{self._folder}/{_chunk_name(self.shards[shard])}"
+            return f"{self.folder}/{_chunk_name(self.shards[shard])}"
         number = self._code(self.shards[shard]) >> self._sharding.preshift_bits
-        return f"{self._folder}/{self._sharding.file_name(number)}"
+        return f"{self.folder}/{self._sharding.file_name(number)}"
+
+    def stored_chunks(self, volume: dict[str, Any], dtype: np.dtype[Any]) -> dict[str, Any] | None:
+        """Returns the spec of a key-value store of the chunks, if a `ChunkReader` can decode them.
+
+        `volume` is the spec of the volume's folder.
+        """
+        if self._sharding is None:
+            return None
+        form = (self._scale["encoding"], self._sharding.data_encoding, dtype.name)
+        if form not in (("png", "raw", "uint8"), ("compressed_segmentation", "gzip", "uint64")):
+            return None
+        return {
+            "driver": "neuroglancer_uint64_sharded",
+            "base": volume | {"path": f"{volume['path']}{self._scale['key']}/"},
+            "metadata": self._scale["sharding"] | {"data_encoding": "raw"},
+        }
+
+    def chunk_key(self, chunk: int) -> bytes:
+        return self._code(self.chunks[chunk]).to_bytes(8, "big")
 
     def encode(self, values: NDArray[Any]) -> Iterator[bytes]:
         """Encodes channel, z, y, x values that are whole chunks, in the order of the grid."""
         chunks = BlockGrid(Box.of_shape(values.shape[1:]), self.chunks.block)
         if self._scale["encoding"] == "compressed_segmentation":
-            contents = self._compressed_segmentation(values, chunks)
-        elif self._scale["encoding"] == "png":
+            from neuroloom.store.label_encoding import encoded  # numba is slow to import
+
+            contents = (encoded(values[0][chunk.slices()], self.label_block) for chunk in chunks)
+        elif self.is_png:
             contents = (_png(values[0][chunk.slices()]) for chunk in chunks)
         else:
             contents = (values[:, *chunk.slices()].tobytes() for chunk in chunks)
@@ -136,30 +158,9 @@ class PrecomputedScale:
 
     def _code(self, box: Box) -> int:
         """Returns the compressed Morton code of the chunk at a box's start."""
-        place = triple(np.subtract(box.start, self.chunks.box.start) // self.chunks.block)
+        grid = zip(box.start, self.chunks.box.start, self.chunks.block, strict=True)
+        place = [(start - origin) // side for start, origin, side in grid]
         return sum((place[axis] >> bit & 1) << n for n, (axis, bit) in enumerate(self._bits))
-
-    def _compressed_segmentation(self, values: NDArray[Any], chunks: BlockGrid) -> Iterator[bytes]:
-        import tensorstore as ts
-
-        scale = {
-            "key": "s",
-            "size": chunks.box.shape[::-1],
-            "chunk_size": chunks.block[::-1],
-            "resolution": (1, 1, 1),
-            "encoding": "compressed_segmentation",
-            "compressed_segmentation_block_size": self._scale["compressed_segmentation_block_size"],
-        }
-        spec = {
-            "driver": "neuroglancer_precomputed",
-            "kvstore": "memory://",
-            "multiscale_metadata": {"type": "segmentation", "num_channels": 1},
-            "scale_metadata": scale,
-            "store_data_equal_to_fill_value": True,
-        }
-        store: Any = ts.open(spec, create=True, dtype=values.dtype).result()
-        store.T.write(values, can_reference_source_data_indefinitely=True).result()
-        return (store.kvstore[f"s/{_chunk_name(chunk)}"] for chunk in chunks)
 
 
 def _png(chunk: NDArray[Any]) -> bytes:

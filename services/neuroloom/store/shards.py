@@ -6,7 +6,6 @@ some of its bits. Ids may have any pattern in their bits, so they are spread wit
 
 from __future__ import annotations
 
-import gzip
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Final, Literal, NamedTuple
@@ -86,7 +85,9 @@ def murmur(keys: NDArray[np.uint64]) -> NDArray[np.uint32]:
 
 def compressed(content: bytes, level: int = 6) -> bytes:
     """Gzips without a time stamp, so that equal content gives equal files."""
-    return gzip.compress(content, level, mtime=0)
+    import imagecodecs
+
+    return bytes(imagecodecs.gzip_encode(content, level=level))  # libdeflate, twice zlib's speed
 
 
 def write_shard(files: Files, name: str, items: Iterable[Item]) -> None:

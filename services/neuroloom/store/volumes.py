@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from neuroloom.core.boxes import BlockGrid, Box, Triple
 from neuroloom.locations.paths import AnyPath, for_each, kvstore
+from neuroloom.store.chunk_reading import FEWEST_CHUNKS, ChunkCache, open_reader
 from neuroloom.store.files import Files
 from neuroloom.store.precomputed import PrecomputedScale
 from neuroloom.store.zarr_arrays import ZarrArray
@@ -25,7 +26,7 @@ SKELETON_FOLDER = "skeletons"
 PROPERTIES_FOLDER = "segment_properties"
 
 PRIVATE = ("work/", "transforms/", "detections/")
-_CACHE_BYTES = 2**27
+_CACHE_BYTES = 2**26
 
 Method = Literal["mean", "mode"]
 
@@ -54,10 +55,11 @@ class Volumes:
         self.files = files
         self.unwritten: dict[str, dict[int, bytes]] = {}
         """The encoded chunks of each shard that is not complete yet."""
+        self.decoded = ChunkCache()
 
     @cached_property
     def cache(self) -> Any:
-        """Keeps decoded chunks, since a task reads the image around a block several times."""
+        """Keeps the image's shard indices, and the chunks that TensorStore has decoded."""
         import tensorstore as ts
 
         return ts.Context({"cache_pool": {"total_bytes_limit": _CACHE_BYTES}})
@@ -109,6 +111,10 @@ class Volume(ABC):
             padded[..., *present.slices(box)] = self.read(present)
         return padded
 
+    def chunks_in(self, box: Box) -> list[Box]:
+        """Cuts a block into the smallest boxes that `write` takes."""
+        return [box]
+
     @abstractmethod
     def read_ahead(self, box: Box, every: Triple = (1, 1, 1)) -> Callable[[], NDArray[Any]]:
         """Starts to read, and returns the function that waits for the values."""
@@ -131,25 +137,42 @@ class StoredVolume(Volume):
         import tensorstore as ts  # slow to import, and repeating a finished run needs none
 
         self._files, self._unwritten, self._layout = volumes.files, volumes.unwritten, layout
+        folder = kvstore(self._files.root / name)
         spec = {
             **layout.spec,
-            "kvstore": kvstore(self._files.root / name),
+            "kvstore": folder,
             # Every chunk is stored, so an absent one is an error and never reads as background.
             "fill_missing_data_reads": False,
         }
-        context = volumes.cache if layout.is_slow_to_decode else None
+        context = volumes.cache if layout.is_png else None
         store = layout.arranged(ts.open(spec, read=True, context=context).result())
         self._store: Any = store[0] if store.shape[0] == 1 else store
         self._channel_axis = self._store.shape[:-3]
         self.dtype, self.box = store.dtype.numpy_dtype, layout.chunks.box
+        self._reader = None
+        if isinstance(layout, PrecomputedScale) and not self._channel_axis:
+            self._reader = open_reader(layout, folder, self.dtype, context, volumes.decoded)
 
     def read_ahead(self, box: Box, every: Triple = (1, 1, 1)) -> Callable[[], NDArray[Any]]:
+        is_inside = box.clipped(self.box) == box
+        if not (
+            self._reader
+            and is_inside
+            and len(self._layout.chunks.overlapping(box)) >= FEWEST_CHUNKS
+        ):
+            return self._read_ahead(box, every)
+        wait = self._reader.read_ahead(box, every)
+        return lambda: self._read_ahead(box, every)() if (values := wait()) is None else values
+
+    def _read_ahead(self, box: Box, every: Triple) -> Callable[[], NDArray[Any]]:
         reading = self._store[..., *map(slice, box.start, box.stop, every)].read()
         return lambda: self._checked(reading, self._layout.shards.overlapping(box))
 
     def at(self, voxels: NDArray[np.integer]) -> NDArray[Any]:
         if not len(voxels):
             return np.zeros(0, self.dtype)
+        if self._reader and (labels := self._reader.labels_at(voxels)) is not None:
+            return labels
         reading, shards = self._store.vindex[tuple(voxels.T)].read(), self._layout.shards
         places = (voxels.astype(np.int64) - self.box.start) // shards.block
         numbers = np.ravel_multi_index(tuple(places.T), shards.counts, mode="clip")
@@ -159,9 +182,17 @@ class StoredVolume(Volume):
         import tensorstore as ts
 
         factors = [1] * len(self._channel_axis) + list(factor)
-        coarse: Any = ts.downsample(self._store, factors, method)
+        fine: Any = self._store
+        if self._reader:
+            covered = box.finer(factor).clipped(self.box)
+            fine = ts.array(self.read(covered), copy=False).translate_to[covered.start]
+        coarse: Any = ts.downsample(fine, factors, method)
         shards = self._layout.shards.overlapping(box.finer(factor))
         return self._checked(coarse[..., *box.slices()].read(), shards)
+
+    def chunks_in(self, box: Box) -> list[Box]:
+        chunks = self._layout.chunks
+        return [chunks[number].clipped(box) for number in chunks.overlapping(box)]
 
     def write(self, box: Box, values: NDArray[Any]) -> None:
         layout, chunks = self._layout, self._layout.chunks

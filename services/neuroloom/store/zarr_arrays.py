@@ -54,7 +54,7 @@ def describe_array(
 class ZarrArray:
     """The files of one array."""
 
-    is_slow_to_decode = False
+    is_png = False
 
     def __init__(self, name: str, metadata: Mapping[str, Any]) -> None:
         self._name = name

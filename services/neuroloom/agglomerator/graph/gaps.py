@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.spatial import KDTree
 
-from neuroloom.agglomerator.graph.region_graph import E, Edges, N, Nodes
+from neuroloom.agglomerator.graph.region_graph import E, Edges, N, Nodes, rows_in
 
 _REACH_NM = 200
 _LARGEST_PROFILE_NM2 = 6e4
@@ -30,6 +30,7 @@ def with_gap_edges(nodes: Nodes, edges: Edges, section_nm: float) -> Edges:
     # z is stretched, so that each search finds points in one section only.
     places = centres * [2 * _REACH_NM / section_nm, 1, 1]
     tree, parts = KDTree(places[first]), [edges.columns()]
+    touching = np.sort(rows @ [len(areas), 1]).astype(np.uint64)
     for skipped in range(_MOST_SKIPPED + 1):
         ahead = np.add(places[last], [2 * _REACH_NM * (skipped + 1), 0, 0])
         distances, found = tree.query(ahead, _CANDIDATES, distance_upper_bound=_REACH_NM)
@@ -41,6 +42,6 @@ def with_gap_edges(nodes: Nodes, edges: Edges, section_nm: float) -> Edges:
         values[:, E.STRENGTH] = 0.2 * (1 - distances[near] / _REACH_NM) / (skipped + 1)
         values[:, E.Z :] = centres[pairs].mean(axis=1)
         ends = np.sort(nodes.ids[pairs], axis=1)
-        is_new = ~np.isin(pairs @ [len(areas), 1], rows @ [len(areas), 1])
+        is_new = rows_in(touching, (pairs @ [len(areas), 1]).astype(np.uint64)) < 0
         parts.append(Edges(ends, ends, values).where(is_new).columns())
     return Edges.of(parts)

@@ -16,7 +16,7 @@ from scipy.spatial import KDTree
 from neuroloom.agglomerator.graph.region_graph import E, Edges, N, Nodes, mean_affinity, rows_in
 from neuroloom.agglomerator.merge.contraction import contract_edges, contract_nodes
 from neuroloom.agglomerator.merge.scores import Score
-from neuroloom.core.arrays import Float32Array, FloatArray, IndexArray, Mask
+from neuroloom.core.arrays import Float32Array, FloatArray, IndexArray, Mask, distinct
 from neuroloom.neurons.trees import unit
 
 GAP_NM, NEAR_NM, FAR_NM = 400, 250, 700
@@ -99,7 +99,7 @@ def find_candidates(
         [touching, touching[:, ::-1], np.column_stack([tips[close["i"]], close["j"]])]
     )
     own, other = regions[pairs].T
-    pairs = np.unique(pairs[is_fragment[own] & (volumes[own] < volumes[other])] @ [len(values), 1])
+    pairs = distinct(pairs[is_fragment[own] & (volumes[own] < volumes[other])] @ [len(values), 1])
     pairs = np.column_stack(np.divmod(pairs, len(values)))
     contact = _looked_up(ends, edges.values, pairs, len(values))
     distances = np.linalg.norm(np.diff(centres[pairs], axis=1)[:, 0], axis=1)

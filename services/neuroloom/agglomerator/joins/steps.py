@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
@@ -20,6 +20,9 @@ from neuroloom.store.run import MERGE_SCORE
 from neuroloom.store.schemas import table_paths
 from neuroloom.store.supervoxels import from_leaves
 from neuroloom.store.tables import Columns, columns
+
+if TYPE_CHECKING:
+    from neuroloom.agglomerator.merge.scores import Score
 
 MARGIN_NM = 2000
 """A fragment that reaches further beyond its leaf chunk is left as it is."""
@@ -57,10 +60,14 @@ class FindParents(BlockStep):
     def run_block(self, index: int, box: Box) -> None:
         rows = [_DOUBTS.empty_table()]
         own = self._run.tables.read("merged", index)
-        if self._hierarchy.rules()[1] and len(own):  # the model needs the learned merge score
+        rules, is_learned = self._hierarchy.rules()
+        if is_learned and len(own):  # the model needs the learned merge score
             model = planned_model(self._run, None, "joins").tensors
             ids = own["supervoxel_id"].to_numpy()
-            rows += [self._parents(box, ids, model), self._doubtful_merges(box, ids, model)]
+            rows += [
+                self._parents(box, ids, model, rules.score),
+                self._doubtful_merges(box, ids, model),
+            ]
         found = pa.concat_tables(rows)
         is_likely = found["confidence"].to_numpy() >= LEAST_CONFIDENCE
         self._run.tables.write("likely_errors", found.filter(is_likely), index)
@@ -74,7 +81,7 @@ class FindParents(BlockStep):
         edges = Edges.of([part.columns() for part in (inner, outer, more_edges)])
         return nodes, edges.where(edges.is_among(nodes.ids))
 
-    def _parents(self, box: Box, own: IdArray, model: Tensors) -> pa.Table:
+    def _parents(self, box: Box, own: IdArray, model: Tensors, score: Score) -> pa.Table:
         from neuroloom.agglomerator.joins.candidates import GAP_NM, find_candidates  # needs numba
         from neuroloom.agglomerator.joins.parents import likeliest_parents
 
@@ -91,7 +98,6 @@ class FindParents(BlockStep):
         volumes = np.bincount(regions, nodes.values[:, N.VOLUME])
         is_wanted &= volumes >= SMALLEST_FRAGMENT_NM3
         faces = np.multiply([frame.box.start, frame.box.stop], frame.voxel_nm)
-        score = self._hierarchy.rules()[0].score
         candidates = find_candidates(nodes, edges, regions, score, faces, is_wanted)
         parents = likeliest_parents(candidates, model)
         pairs, ends = nodes.ids[candidates.pairs[parents.rows]], candidates.regions[parents.rows]
