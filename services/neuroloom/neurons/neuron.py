@@ -245,17 +245,19 @@ def rewired(
     bridged[place[edges[used & is_bridge]].max(axis=1, initial=0)] = True
 
     def moved(columns: Arrays) -> Arrays:
-        return rows_of(columns | {"node": place[columns["node"]]}, kept[columns["node"]])
+        placed, stays = columns | {"node": place[columns["node"]]}, kept[columns["node"]]
+        return placed if stays.all() else rows_of(placed, stays)
 
-    stays = kept[neuron.vertices["node"]]
-    faces = (np.cumsum(stays) - 1)[neuron.faces[stays[neuron.faces].all(axis=1)]]
+    faces, stays = neuron.faces, kept[neuron.vertices["node"]]
+    if not stays.all():
+        faces = (np.cumsum(stays) - 1)[faces[stays[faces].all(axis=1)]]
     return replace(
         neuron,
         nodes=rows_of(nodes, rows[order]) | {"parent": parents, "is_bridge": bridged},
         synapses=moved(neuron.synapses),
         spines=moved(neuron.spines),
         vertices=moved(neuron.vertices),
-        faces=faces.astype(np.uint32),
+        faces=faces.astype(np.uint32, copy=False),
     )
 
 

@@ -21,8 +21,9 @@ class Surface:
 
     @cached_property
     def _sides(self) -> tuple[IndexArray, IndexArray]:
-        pairs = np.sort(self.faces[:, [0, 1, 1, 2, 2, 0]].reshape(-1, 2), axis=1)
-        keys, uses = np.unique(pairs[:, 0] * len(self.points) + pairs[:, 1], return_counts=True)
+        starts, ends = self.faces.T, self.faces.T[[1, 2, 0]]
+        sides = np.minimum(starts, ends) * len(self.points) + np.maximum(starts, ends)
+        keys, uses = np.unique(sides, return_counts=True)
         return keys, uses
 
     @cached_property
@@ -32,7 +33,8 @@ class Surface:
     @property
     def rims(self) -> IndexArray:
         """The edges that border a hole."""
-        return self.edges[self._sides[1] % 2 == 1]
+        keys, uses = self._sides
+        return np.column_stack(np.divmod(keys[uses & 1 == 1], max(len(self.points), 1)))
 
     def edge_between(self, a: IndexArray, b: IndexArray) -> IndexArray:
         keys = np.minimum(a, b).astype(np.int64) * len(self.points) + np.maximum(a, b)
@@ -40,7 +42,8 @@ class Surface:
 
     @cached_property
     def lengths(self) -> FloatArray:
-        return np.linalg.norm(np.diff(self.points[self.edges], axis=1)[:, 0], axis=1)
+        start, end = self.points.take(self.edges.T, axis=0)
+        return _norms(end - start)
 
     @cached_property
     def graph(self) -> scipy.sparse.csr_array:
@@ -50,19 +53,25 @@ class Surface:
     def pieces(self) -> IndexArray:
         return trees.parts_of(len(self.points), self.edges)
 
+    @property
+    def _corners(self) -> FloatArray:
+        """The first, second and third corner of each face. `take` is far quicker than an index."""
+        return self.points.take(self.faces.T, axis=0)
+
     @cached_property
     def normals(self) -> FloatArray:
         """Each face's normal, with a length equal to the face's area."""
-        a, b, c = self.points[self.faces.T]
+        a, b, c = self._corners
         return np.cross(b - a, c - a) / 2
 
     @cached_property
     def areas(self) -> FloatArray:
-        return np.linalg.norm(self.normals, axis=1)
+        return _norms(self.normals)
 
     @cached_property
     def centres(self) -> FloatArray:
-        return self.points[self.faces].mean(axis=1)
+        a, b, c = self._corners
+        return (a + b + c) / 3
 
     def cones(self, tips: Any) -> FloatArray:
         """The signed volume between each face and a point."""
@@ -97,6 +106,12 @@ class Surface:
         faces = np.searchsorted(ends, (np.arange(count) + rng.random()) / count * ends[-1])
         weights = rng.dirichlet(np.ones(3), count)
         return np.einsum("nc,nca->na", weights, self.points[self.faces[faces]])
+
+
+def _norms(vectors: FloatArray) -> FloatArray:
+    """NumPy is slow to reduce an axis as short as this."""
+    x, y, z = vectors.T
+    return np.asarray(np.sqrt(x * x + y * y + z * z))
 
 
 def cleaned(points: NDArray[Any], faces: NDArray[Any]) -> Surface:

@@ -5,7 +5,6 @@ Voxels are indices into the raveled block, which has a margin of background.
 
 from __future__ import annotations
 
-import heapq
 from itertools import pairwise
 
 import edt
@@ -23,6 +22,7 @@ Tree = tuple[IndexArray, Float32Array, IndexArray]
 _PENALTY, _TRUNK_NM, _SOMA_NM = 1e5, 400, 3500
 # The bits of an index. Masked with these it is not negative, which spares numba a test.
 _INDEX = 2**31 - 1
+_NO_KEY = 2**63 - 1
 _NEIGHBOURS = np.delete(np.argwhere(np.ones((3, 3, 3))) - 1, 13, axis=0)
 _NEXT_Z, _NEXT_Y = 21, 15
 
@@ -60,8 +60,8 @@ class Teasar:
         self._distances = np.zeros(len(padded), np.float32)
         self._is_open = np.zeros(len(padded), bool)
         self._parents = np.empty(len(padded), np.int32)
-        self._members = np.argsort(padded, kind="stable").astype(np.int32)
         self._starts = np.r_[0, np.cumsum(np.bincount(padded))]
+        self._members = _by_piece(padded.astype(np.int32), self._starts)
 
     def greatest_depth_nm(self, piece: int) -> float:
         return float(self._depths[self._members_of(piece)].max())
@@ -86,7 +86,9 @@ class Teasar:
         closeness = np.square(1 - clearances / clearances.max() ** 1.01)
         self._distances[members] = _PENALTY * closeness**2 + distances / max(distances.max(), 1)
         self._is_open[members] = True
-        _cheapest_paths(int(root), self._distances, self._steps, self._is_open, self._parents)
+        _cheapest_paths(
+            int(root), len(members), self._distances, self._steps, self._is_open, self._parents
+        )
         self._distances[members] = 0
 
         self._is_open[members] = True
@@ -176,24 +178,61 @@ def _spread(
 
 @numba.njit(cache=True, nogil=True)
 def _cheapest_paths(
-    root: int, costs: Float32Array, steps: IndexArray, is_open: Mask, parents: Voxels
+    root: int, count: int, costs: Float32Array, steps: IndexArray, is_open: Mask, parents: Voxels
 ) -> None:
     """Fills `parents` with each voxel's cheapest path to the root.
 
     A voxel costs the same from every side, so the first path to reach it is the cheapest.
     """
     is_open[root] = False
-    heap = [np.int64(root)]
+    heap, size = np.full(count + 5, _NO_KEY), 1
+    heap[0] = root
     costs[root], bits = 0, costs.view(np.int32)
-    while heap:
-        voxel = heapq.heappop(heap) & _INDEX
+    while size:
+        voxel, size = heap[0] & _INDEX, size - 1
+        _pop(heap, size)
         for n in range(26):
             other = (voxel + steps[n]) & _INDEX
             if is_open[other]:
                 is_open[other], parents[other] = False, voxel
                 costs[other] += costs[voxel]
                 # Positive floats sort in the same order as their bits.
-                heapq.heappush(heap, np.int64(bits[other]) << 32 | other)
+                _push(heap, size, np.int64(bits[other]) << 32 | other)
+                size += 1
+
+
+@numba.njit(cache=True, nogil=True, forceinline=True)
+def _push(heap: IndexArray, place: int, key: np.int64) -> None:
+    """Adds a key at the end of a heap in which each entry has four children."""
+    while place and heap[(parent := (place - 1) >> 2) & _INDEX] > key:
+        heap[place & _INDEX], place = heap[parent & _INDEX], parent
+    heap[place & _INDEX] = key
+
+
+@numba.njit(cache=True, nogil=True, forceinline=True)
+def _pop(heap: IndexArray, size: int) -> None:
+    """Removes the least key, which leaves `size` of them. Unused entries hold `_NO_KEY`."""
+    key, heap[size], place = heap[size], _NO_KEY, 0
+    while (first := 4 * place + 1) < size:
+        # Sums take the place of branches, which the CPU could not predict.
+        left = (first + (heap[(first + 1) & _INDEX] < heap[first & _INDEX])) & _INDEX
+        right = (first + 2 + (heap[(first + 3) & _INDEX] < heap[(first + 2) & _INDEX])) & _INDEX
+        least = (left + (right - left) * (heap[right] < heap[left])) & _INDEX
+        if heap[least] > key:
+            break
+        heap[place & _INDEX], place = heap[least], least
+    if size:
+        heap[place] = key
+
+
+@numba.njit(cache=True, nogil=True)
+def _by_piece(pieces: Voxels, starts: IndexArray) -> Voxels:
+    """Sorts the voxels by their piece, given where each piece starts in the result."""
+    voxels, stops = np.empty(len(pieces), np.int32), starts.copy()
+    for voxel in range(len(pieces)):
+        voxels[stops[pieces[voxel]]] = voxel
+        stops[pieces[voxel]] += 1
+    return voxels
 
 
 @numba.njit(cache=True, nogil=True, error_model="numpy")

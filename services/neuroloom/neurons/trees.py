@@ -21,8 +21,12 @@ def graph_of(
 
 def parts_of(count: int, edges: ArrayLike) -> IndexArray:
     """Returns the connected component of each of `count` nodes."""
-    _, parts = scipy.sparse.csgraph.connected_components(graph_of(count, edges), directed=False)
-    return parts.astype(np.int64)
+    from neuroloom.neurons.traversal import components  # numba is slow to import
+
+    pairs = np.array(np.reshape(edges, (-1, 2)), np.int64, order="C")
+    if len(pairs) and not 0 <= pairs.min() <= pairs.max() < count:
+        raise ValueError(f"An edge leads to none of the {count} nodes")
+    return components(int(count), pairs)
 
 
 def best_of_each(groups: NDArray[Any], merit: NDArray[Any]) -> IndexArray:
@@ -36,16 +40,16 @@ def preorder(edges: IndexArray, merit: NDArray[Any]) -> tuple[IndexArray, IndexA
 
     Each tree is rooted at its node with the highest merit.
     """
+    from neuroloom.neurons.traversal import depth_first
+
     count = len(merit)
-    parts = parts_of(count, edges)
-    roots = best_of_each(parts, merit)
-    links = np.vstack([edges.reshape(-1, 2), np.column_stack([np.full(len(roots), count), roots])])
-    order, before = scipy.sparse.csgraph.depth_first_order(
-        graph_of(count + 1, links), count, directed=False
-    )
-    order = order[1:].astype(np.int64)
-    order = order[np.argsort(np.argsort(parts[roots])[parts[order]], kind="stable")]
-    return order, np.append(np.argsort(order), -1)[before[order]]
+    roots = best_of_each(parts_of(count, edges), merit)
+    first, second = edges.reshape(-1, 2).astype(np.int64).T
+    # A node tries the edges that list it first, and then the others. Each kind is sorted.
+    keys = np.concatenate([2 * first * count + second, (2 * second + 1) * count + first])
+    keys.sort()
+    starts = np.searchsorted(keys, 2 * count * np.arange(count + 1))
+    return depth_first(starts, keys % max(count, 1), roots)
 
 
 def spanning_forest(count: int, edges: IndexArray, costs: NDArray[Any]) -> IndexArray:

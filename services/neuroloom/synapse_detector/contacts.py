@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
+import cv2
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
-from scipy import ndimage, sparse
+from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from neuroloom.core.boxes import triple
+from neuroloom.core.boxes import Triple, triple
 from neuroloom.core.frames import inside
 from neuroloom.synapse_detector.components import Pieces, members
 from neuroloom.synapse_detector.faces import Faces
 from neuroloom.synapse_detector.patches import Patches
-from neuroloom.synapse_detector.window import CLOUD, Window
+from neuroloom.synapse_detector.window import CLOUD, Window, voxels_in
 
 BINS = 40
 """The bins in the histogram of a contact's probabilities. Histograms can be summed over blocks."""
@@ -54,8 +55,8 @@ def cloud_pieces(window: Window, patches: Patches, reach_nm: float) -> pa.Table:
     is_cloud = (window.probabilities[CLOUD][near.slices()] > 127) & (
         window.segments[near.slices()] != 0
     )
-    voxels = (np.argwhere(is_cloud) + near.start).astype(np.int32)
-    segments = window.segments[tuple(voxels.T)]
+    voxels = voxels_in(is_cloud) + np.array(near.start, np.int32)
+    segments = window.segments[near.slices()][is_cloud]
     pieces = Pieces(voxels, segments, window.numbers(voxels), window.local(window.own), margin)
     faces, touching, patch_ids = patches.faces, [], []
     middles_nm = faces.middles * frame.voxel_nm
@@ -64,13 +65,18 @@ def cloud_pieces(window: Window, patches: Patches, reach_nm: float) -> pa.Table:
     # Only a cloud's voxels near a patch need a distance.
     is_near = np.zeros(window.segments.shape, np.uint8)
     is_near[tuple(faces.voxels.T)] = 1
-    is_near = ndimage.maximum_filter(is_near[near.slices()], np.multiply(margin, 2) + 1)[is_cloud]
+    is_near = _dilated(is_near[near.slices()], margin)[is_cloud]
     rows = np.flatnonzero(is_near)
+    middles_of = {segment: middles_nm.T.take(own, axis=1) for segment, own in faces_of.items()}
     for piece in (rows[part] for part in members(pieces.of_item[rows])):
-        if (beside := faces_of.get(segments[piece[0]])) is not None:
-            cloud = KDTree(voxels[piece] * frame.voxel_nm, 32, False, balanced_tree=False)
-            outside = np.maximum(cloud.mins - middles_nm[beside], middles_nm[beside] - cloud.maxes)
-            beside = beside[(outside <= reach_nm).all(axis=1)]
+        if (segment := segments[piece[0]]) not in faces_of:
+            continue
+        cloud_nm, middles = voxels.take(piece, axis=0) * frame.voxel_nm, middles_of[segment]
+        is_close = np.ones(middles.shape[1], bool)
+        for own, others in zip(cloud_nm.T, middles, strict=True):
+            is_close &= np.maximum(own.min() - others, others - own.max()) <= reach_nm
+        if len(beside := faces_of[segment][is_close]):
+            cloud = KDTree(cloud_nm, 32, False, balanced_tree=False)
             distances = cloud.query(middles_nm[beside], distance_upper_bound=reach_nm)[0]
             found = np.unique(patches.ids[beside][np.isfinite(distances)]).tolist()
             touching += [piece[0]] * len(found)
@@ -81,6 +87,15 @@ def cloud_pieces(window: Window, patches: Patches, reach_nm: float) -> pa.Table:
         segment_id=window.segment_ids[segments[pieces.firsts]],
         size=pieces.sums(np.full(len(voxels), frame.voxel_nm3)),
     )
+
+
+def _dilated(mask: NDArray[np.uint8], margin: Triple) -> NDArray[np.uint8]:
+    if not mask.size:
+        return mask
+    deep, high, wide = (2 * reach + 1 for reach in margin)
+    in_plane = np.stack([cv2.dilate(plane, np.ones((high, wide), np.uint8)) for plane in mask])
+    columns = cv2.dilate(in_plane.reshape(len(mask), -1), np.ones((deep, 1), np.uint8))
+    return np.asarray(columns, np.uint8).reshape(mask.shape)
 
 
 def join_pieces(pieces: pa.Table) -> pa.Table:

@@ -28,7 +28,8 @@ class Faces:
     areas_nm2: NDArray[np.float64]
 
     def __getitem__(self, rows: NDArray[np.generic]) -> Faces:
-        return Faces(*(getattr(self, field.name)[rows] for field in fields(self)))
+        chosen: Any = np.flatnonzero(rows) if rows.dtype == bool else rows
+        return Faces(*(getattr(self, field.name).take(chosen, axis=0) for field in fields(self)))
 
     @property
     def pairs(self) -> NDArray[np.int64]:
@@ -36,7 +37,7 @@ class Faces:
 
     @property
     def middles(self) -> NDArray[np.float64]:
-        return self.voxels + _STEPS[self.axes] / 2
+        return self.voxels + _STEPS.take(self.axes, axis=0) / 2
 
     def numbers(self, window: Window) -> NDArray[np.int64]:
         """Returns a number for each face that is unique in the volume."""
@@ -45,12 +46,12 @@ class Faces:
     def beside(self, of_low: bool, depth: NDArray[np.integer] | int = 0) -> NDArray[Any]:
         """Returns the voxel `depth` steps behind each face, on the side of `low` or of `high`."""
         shift = np.where(self.low_is_first == of_low, -depth, 1 + depth)
-        return self.voxels + shift[:, None] * _STEPS[self.axes]
+        return self.voxels + shift[:, None] * _STEPS.take(self.axes, axis=0)
 
 
 def find_faces(window: Window) -> Faces:
     found = _faces(window.segments)
-    voxels, axes, first, second = found[:, :3], found[:, 3], found[:, 4], found[:, 5]
+    voxels, (axes, first, second) = found[:, :3].copy(), found[:, 3:].T.copy()
     low, high = np.minimum(first, second), np.maximum(first, second)
     start, size = np.array([window.box.start, window.sampling.cell], np.int32)
     cells = [(voxels[:, axis] + start[axis] % size[axis]) // size[axis] for axis in range(3)]

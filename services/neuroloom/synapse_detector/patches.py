@@ -35,7 +35,8 @@ PATCHES = pa.schema(
 def contact_probabilities(window: Window, faces: Faces) -> NDArray[np.float64]:
     values, (_, height, width) = window.probabilities[CONTACT].ravel(), window.segments.shape
     steps = np.array([height * width, width, 1])
-    first = faces.voxels @ steps
+    z, y, x = faces.voxels.T
+    first = z * steps[0] + y * steps[1] + x
     return (values[first] + values[first + steps[faces.axes]].astype(float)) / 510
 
 

@@ -15,7 +15,7 @@ from neuroloom.core.arrays import IndexArray
 from neuroloom.core.frames import inside
 from neuroloom.synapse_detector.components import connect, members
 from neuroloom.synapse_detector.patches import best_mean
-from neuroloom.synapse_detector.window import POST, PRE, Window
+from neuroloom.synapse_detector.window import POST, PRE, Window, voxels_in
 
 _LEAST_NM3, _LEAST_PART, _LEAST_NEUROPIL = 6.3e4, 0.2, 0.2
 _CORE_NM3 = 1.5e6
@@ -35,7 +35,7 @@ SITES = pa.schema(
 def find_sites(window: Window) -> list[tuple[NDArray[np.int32], bool]]:
     """The voxels of each site that starts in the task's own box, and whether it is presynaptic."""
     pre, post = window.probabilities[PRE], window.probabilities[POST]
-    voxels = np.argwhere(np.maximum(pre, post) > SITE_FLOOR).astype(np.int32)
+    voxels = voxels_in(np.maximum(pre, post) > SITE_FLOOR)
     pre, post = (values[tuple(voxels.T)].astype(int) for values in (pre, post))
     beats_background = np.maximum(pre, post) > 255 - pre - post
     voxels, is_pre = voxels[beats_background], (pre > post)[beats_background]

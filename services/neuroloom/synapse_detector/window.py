@@ -54,7 +54,14 @@ class Sampling:
     def numbers(self, samples: NDArray[np.integer]) -> NDArray[np.int64]:
         """Returns each sample's index in the raster order of the whole volume."""
         _, height, width = self.frame.box.shape
-        return samples.astype(np.int64) @ np.array([height * width, width, 1])
+        z, y, x = samples.T
+        return np.asarray((z.astype(np.int64) * height + y) * width + x)
+
+
+def voxels_in(mask: NDArray[np.bool_]) -> NDArray[np.int32]:
+    """Returns the (n, 3) voxels of a mask in raster order, in a fraction of `argwhere`'s time."""
+    lines, x = np.divmod(np.flatnonzero(mask).astype(np.uint32), mask.shape[2])
+    return np.column_stack([*np.divmod(lines, mask.shape[1]), x]).view(np.int32)
 
 
 @dataclass(frozen=True)
