@@ -8,9 +8,14 @@ import pytest
 import tensorstore as ts
 
 from neuroloom.core.boxes import Box, triple
-from neuroloom.store import chunk_reading, label_decoding, label_encoding, png_decoding
+from neuroloom.store import (
+    chunk_reading,
+    label_decoding,
+    label_encoding,
+    png_decoding,
+    png_encoding,
+)
 from neuroloom.store.manifest import Input, Manifest
-from neuroloom.store.precomputed import _png
 from neuroloom.store.run import Run
 from neuroloom.store.volume_creation import create_volume
 
@@ -43,6 +48,24 @@ def test_labels_are_encoded_as_tensorstore_does(seed):
     random = np.random.default_rng(seed)
     labels = random_labels(random, random.integers(1, 30, 3), ("uint64", "uint32")[seed % 2])
     assert label_encoding.encoded(labels, BLOCK) == by_tensorstore(labels)
+
+
+@pytest.mark.parametrize("spread", [0, 4, 20, 1000])
+@pytest.mark.parametrize("shape", [(16, 128, 128), (3, 151, 150), (700, 100, 1)])
+def test_libpng_reads_the_image(shape, spread):
+    pixels = np.random.default_rng(0).normal(128, spread, shape).astype(int).astype(np.uint8)
+    content, rows = png_encoding.encoded(pixels), pixels.reshape(-1, shape[2])
+    assert np.array_equal(imagecodecs.png_decode(content), rows)
+    assert np.array_equal(png_decoding.decoded(content, shape), pixels)
+    assert len(content) < 1.1 * len(png_encoding._by_libpng(rows))
+
+
+def test_no_code_is_too_long_and_none_is_left_unused():
+    counts = np.zeros(257, np.int64)
+    counts[:40] = 1.62 ** np.arange(40)  # the deepest tree there is
+    lengths = png_encoding._code_lengths(counts)
+    assert lengths.max() <= 15
+    assert (0.5**lengths).sum() == 1
 
 
 def stored(root, random, kind):
@@ -113,7 +136,7 @@ def test_a_png_with_another_filter_is_declined():
     pixels = np.random.default_rng(0).integers(256, size=(3, 5, 7), dtype=np.uint8)
     other = imagecodecs.png_encode(pixels.reshape(15, 7), filter=imagecodecs.PNG.FILTER.UP)
     assert png_decoding.decoded(other, pixels.shape) is None
-    assert np.array_equal(png_decoding.decoded(_png(pixels), pixels.shape), pixels)
+    assert np.array_equal(png_decoding.decoded(png_encoding.encoded(pixels), pixels.shape), pixels)
 
 
 @pytest.mark.parametrize(("word", "value"), [(1, 2**24 - 1), (1, 3 << 24), (2, 2**32 - 1)])

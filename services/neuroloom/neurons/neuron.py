@@ -250,7 +250,7 @@ def rewired(
 
     faces, stays = neuron.faces, kept[neuron.vertices["node"]]
     if not stays.all():
-        faces = (np.cumsum(stays) - 1)[faces[stays[faces].all(axis=1)]]
+        faces = (np.cumsum(stays) - 1)[faces[stays[faces].all(axis=1)]].astype(np.uint32)
     return replace(
         neuron,
         nodes=rows_of(nodes, rows[order]) | {"parent": parents, "is_bridge": bridged},

@@ -204,7 +204,10 @@ def _cheapest_paths(
 @numba.njit(cache=True, nogil=True, forceinline=True)
 def _push(heap: IndexArray, place: int, key: np.int64) -> None:
     """Adds a key at the end of a heap in which each entry has four children."""
-    while place and heap[(parent := (place - 1) >> 2) & _INDEX] > key:
+    while place:
+        parent = (place - 1) >> 2
+        if heap[parent & _INDEX] < key:
+            break
         heap[place & _INDEX], place = heap[parent & _INDEX], parent
     heap[place & _INDEX] = key
 
@@ -213,7 +216,8 @@ def _push(heap: IndexArray, place: int, key: np.int64) -> None:
 def _pop(heap: IndexArray, size: int) -> None:
     """Removes the least key, which leaves `size` of them. Unused entries hold `_NO_KEY`."""
     key, heap[size], place = heap[size], _NO_KEY, 0
-    while (first := 4 * place + 1) < size:
+    while 4 * place + 1 < size:
+        first = 4 * place + 1
         # Sums take the place of branches, which the CPU could not predict.
         left = (first + (heap[(first + 1) & _INDEX] < heap[first & _INDEX])) & _INDEX
         right = (first + 2 + (heap[(first + 3) & _INDEX] < heap[(first + 2) & _INDEX])) & _INDEX

@@ -77,7 +77,7 @@ class ChunkReader:
             origin = np.subtract(covered.start, box.start)
             low = np.maximum(-(-origin // every), 0)
             high = np.minimum(-(-(origin + covered.shape) // every), shape)
-            first = low * every - origin
+            first = (low * every - origin).astype(np.int64)
             if not layout.is_png:
                 from neuroloom.store import label_decoding
 

@@ -26,7 +26,7 @@ def inflated(content: bytes, shape: Triple, block: Triple) -> Words | None:
         return None
     words = np.empty(count, np.uint32)
     try:
-        size = len(imagecodecs.gzip_decode(content, out=words.view(np.uint8)))
+        size = len(imagecodecs.gzip_decode(content, out=words.view(np.uint8).data))
     except imagecodecs.GzipError:
         return None
     return words[1:] if size == words.nbytes and words[0] == 1 else None

@@ -6,16 +6,16 @@ each run of voxels.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from neuroloom.core.boxes import Triple
+
 _MOST_WORDS = 2**24  # a table's offset has 24 bits
 
 
-def encoded(labels: NDArray[np.unsignedinteger], block: Sequence[int]) -> bytes:
+def encoded(labels: NDArray[np.unsignedinteger], block: Triple) -> bytes:
     """Encodes one chunk of 32- or 64-bit labels. Both its shape and `block` are z, y, x."""
     wide = np.require(labels, np.uint64, ["C", "W"])
     words, last_table = _words(wide, *block, labels.itemsize // 4)
@@ -109,7 +109,7 @@ def _pack(
 ) -> None:
     in_word = 32 // bits
     for word in range(len(words)):
-        packed = 0
+        packed = np.int64(0)
         for n in range(min(in_word, len(rows) - word * in_word)):
             packed |= np.int64(ranks[rows[np.uintp(word * in_word + n)]]) << n * bits
         words[word] = packed

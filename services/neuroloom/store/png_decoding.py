@@ -6,8 +6,6 @@ libpng inflates one row at a time, and a chunk's rows are too short for zlib's f
 from __future__ import annotations
 
 import math
-import struct
-import zlib
 
 import imagecodecs
 import numba
@@ -15,16 +13,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from neuroloom.core.boxes import Triple
-
-_SIGNATURE = b"\x89PNG\r\n\x1a\n"
-_AVERAGE_FILTER = 3
+from neuroloom.store.png_encoding import AVERAGE_FILTER, start_of
 
 
 def decoded(content: bytes, shape: Triple) -> NDArray[np.uint8] | None:
     """Returns a chunk's voxels, or None if it is damaged or was encoded in another way."""
     height, width = shape[0] * shape[1], shape[2]
-    header = b"IHDR" + struct.pack(">IIBBBBB", width, height, 8, 0, 0, 0, 0)  # 8-bit grey
-    start = _SIGNATURE + struct.pack(">I17sI", 13, header, zlib.crc32(header))
+    start = start_of(height, width)
     if not content.startswith(start):
         return None
     parts, place = [], len(start)
@@ -34,10 +29,12 @@ def decoded(content: bytes, shape: Triple) -> NDArray[np.uint8] | None:
         place += size + 12
     rows = np.empty((height, 1 + width), np.uint8)  # each starts with the number of its filter
     try:
-        inflated = imagecodecs.deflate_decode(b"".join(parts), out=rows.ravel())  # tests a checksum
+        inflated = imagecodecs.deflate_decode(
+            b"".join(parts), out=rows.ravel().data
+        )  # has a checksum
     except imagecodecs.DeflateError:
         return None
-    if len(inflated) != math.prod(rows.shape) or (rows[:, 0] != _AVERAGE_FILTER).any():
+    if len(inflated) != math.prod(rows.shape) or (rows[:, 0] != AVERAGE_FILTER).any():
         return None
     return _unfiltered(rows).reshape(shape)
 

@@ -140,11 +140,16 @@ class PrecomputedScale:
         """Encodes channel, z, y, x values that are whole chunks, in the order of the grid."""
         chunks = BlockGrid(Box.of_shape(values.shape[1:]), self.chunks.block)
         if self._scale["encoding"] == "compressed_segmentation":
-            from neuroloom.store.label_encoding import encoded  # numba is slow to import
+            from neuroloom.store import label_encoding  # numba is slow to import
 
-            contents = (encoded(values[0][chunk.slices()], self.label_block) for chunk in chunks)
+            contents = (
+                label_encoding.encoded(values[0][chunk.slices()], self.label_block)
+                for chunk in chunks
+            )
         elif self.is_png:
-            contents = (_png(values[0][chunk.slices()]) for chunk in chunks)
+            from neuroloom.store import png_encoding
+
+            contents = (png_encoding.encoded(values[0][chunk.slices()]) for chunk in chunks)
         else:
             contents = (values[:, *chunk.slices()].tobytes() for chunk in chunks)
         return map(self._sharding.encoded, contents) if self._sharding else contents
@@ -161,14 +166,3 @@ class PrecomputedScale:
         grid = zip(box.start, self.chunks.box.start, self.chunks.block, strict=True)
         place = [(start - origin) // side for start, origin, side in grid]
         return sum((place[axis] >> bit & 1) << n for n, (axis, bit) in enumerate(self._bits))
-
-
-def _png(chunk: NDArray[Any]) -> bytes:
-    import imagecodecs
-
-    # Noise leaves no repeats to find. Without that search, and with one filter for all rows,
-    # encoding takes a third of the time and the files grow by 2%.
-    rows = np.ascontiguousarray(chunk).reshape(-1, chunk.shape[2])
-    strategy, average = imagecodecs.PNG.STRATEGY.RLE, imagecodecs.PNG.FILTER.AVG
-    room = 2 * (rows.nbytes + len(rows)) + 1024  # the default is too little for narrow noise
-    return bytes(imagecodecs.png_encode(rows, level=1, strategy=strategy, filter=average, out=room))

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import fastremap
 import numpy as np
 import pyarrow as pa
 
@@ -49,6 +48,7 @@ def read_window(
     state: EditState | None = None,
 ) -> Window:
     """With a `state`, the supervoxels that its splits have divided are read as their parts."""
+    from neuroloom.blockwise.renumbering import renumbered
     from neuroloom.synapse_detector.gaps import fill_gaps
 
     sampling = Sampling(run.frame)
@@ -61,12 +61,10 @@ def read_window(
     labels = np.ascontiguousarray(read(SUPERVOXELS))
     if state:
         labels = state.divided(labels, sampling.voxels_of(box), sampling.every)
-    labels, rows = fastremap.renumber(labels, in_place=True)
-    ids = np.zeros(len(rows) + (0 not in rows), np.uint64)
-    ids[np.fromiter(rows.values(), np.intp)] = np.fromiter(rows, np.uint64)
+    numbers, ids = renumbered(labels)
     owners = segments_of(run, ids[1:])
     segment_ids, segment_rows = np.unique(np.insert(owners, 0, 0), return_inverse=True)
-    filled = fill_gaps(labels.astype(np.int32), sampling.frame.voxel_nm, gap_nm)
+    filled = fill_gaps(numbers.view(np.int32), sampling.frame.voxel_nm, gap_nm)
     has_classes = run.files.exists(f"{TISSUE}/info")
     return Window(
         sampling,
@@ -75,7 +73,7 @@ def read_window(
         probabilities(),
         filled,
         ids,
-        segment_rows.astype(np.int32)[filled],
+        segment_rows.astype(np.int32).take(filled),
         segment_ids,
         ~is_any(read(TISSUE), *_NOT_NEUROPIL) if has_classes else None,
     )

@@ -5,11 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass, fields
 from typing import Any
 
-import fastremap
 import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from neuroloom.blockwise.renumbering import renumbered
 from neuroloom.synapse_detector.window import Index, Window
 
 _STEPS = np.eye(3, dtype=np.int32)
@@ -56,8 +56,8 @@ def find_faces(window: Window) -> Faces:
     start, size = np.array([window.box.start, window.sampling.cell], np.int32)
     cells = [(voxels[:, axis] + start[axis] % size[axis]) // size[axis] for axis in range(3)]
     cell = np.ravel_multi_index(tuple(cells), tuple(window.segments.shape // size + 2))
-    pair = fastremap.renumber(low.astype(np.int64) << 32 | high)[0].astype(np.int64)
-    groups = fastremap.renumber(pair << 32 | cell)[0].astype(np.int64)
+    pair = renumbered(low.astype(np.uint64) << 32 | high.astype(np.uint64))[0].astype(np.uint64)
+    groups = renumbered(pair << 32 | cell.astype(np.uint64))[0].astype(np.int64)
     frame = window.sampling.frame
     sizes = (frame.voxel_nm3 / np.array(frame.voxel_nm))[axes]
     areas = _without_staircase(groups, axes, np.where(first < second, sizes, -sizes))

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import fastremap
 import numba
 import numpy as np
 from numpy.typing import NDArray
 
 from neuroloom.agglomerator.graph.region_graph import E, Edges, N, Nodes
+from neuroloom.blockwise.renumbering import renumbered
 from neuroloom.core.frames import Frame
 
 # A contact's columns: its voxel faces, summed affinity, strong faces and peak affinity, first
@@ -24,10 +24,7 @@ def region_graph(
     `labels` has one more plane on each side of the box. The block's lower faces count, and its
     upper faces are left to the next block. Label 0 has no edges.
     """
-    local, numbering = fastremap.renumber(labels, in_place=False)
-    ids = np.zeros(int(max(numbering.values())) + 1, np.uint64)
-    ids[np.fromiter(numbering.values(), np.intp)] = np.fromiter(numbering, np.uint64)
-    local, affinities = local.astype(np.uint32, order="C"), np.ascontiguousarray(affinities)
+    (local, ids), affinities = renumbered(labels), np.ascontiguousarray(affinities)
     nodes = _nodes(_measure(local, len(ids)), frame)
     room = 16 * len(ids)
     while len(contacts := _count_contacts(local, affinities, room)) == room:
