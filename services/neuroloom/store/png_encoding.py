@@ -31,7 +31,7 @@ def encoded(chunk: NDArray[np.uint8]) -> bytes:
     counts = _counted(rows)
     if counts[0] > _MOST_FLAT * len(rows):  # such as a black margin, whose runs do repeat
         return _by_libpng(pixels)
-    checksum = struct.pack(">I", imagecodecs.deflate_adler32(rows.data))
+    checksum = struct.pack(">I", imagecodecs.deflate_adler32(rows.tobytes()))
     stream = b"\x78\x01" + _deflated(rows, _code_lengths(counts)).tobytes() + checksum
     return start_of(*pixels.shape) + _part(b"IDAT", stream) + _part(b"IEND", b"")
 

@@ -183,7 +183,7 @@ class StoredVolume(Volume):
 
         factors = [1] * len(self._channel_axis) + list(factor)
         fine: Any = self._store
-        if self._reader:
+        if self._layout.is_png:
             covered = box.finer(factor).clipped(self.box)
             fine = ts.array(self.read(covered), copy=False).translate_to[covered.start]
         coarse: Any = ts.downsample(fine, factors, method)

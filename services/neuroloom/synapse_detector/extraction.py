@@ -73,7 +73,7 @@ def read_window(
         probabilities(),
         filled,
         ids,
-        segment_rows.astype(np.int32).take(filled),
+        segment_rows.astype(np.int32)[filled],
         segment_ids,
         ~is_any(read(TISSUE), *_NOT_NEUROPIL) if has_classes else None,
     )
