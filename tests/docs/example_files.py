@@ -53,6 +53,7 @@ def finished_run(tissue, run):
 
 def run_to_edit(tissue, run):
     shutil.copytree(run, "run")
+    shutil.copytree(run, "new-run")
     synapse, labels = table(run, "synapses").iloc[0], volume(run, "segmentation")
     others = sorted(set(table(run, "cells").cell_id) - {synapse.pre_id, synapse.post_id})
     first, second, third, fourth = others[:4]
