@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import copy_context
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -11,7 +14,7 @@ from numpy.typing import NDArray
 
 from neuroloom.core.boxes import Box
 from neuroloom.core.errors import InputError
-from neuroloom.core.steps import GroupStep
+from neuroloom.core.steps import GroupStep, Outcome
 from neuroloom.imaging.normalised import NormalisedImage
 from neuroloom.models.cards import Kind, Model, load_model
 from neuroloom.models.resampling import Resampling, segments_in_3d
@@ -44,6 +47,7 @@ class Predict(GroupStep):
     """Stores a network's probabilities as 0–255, with 0 outside the tissue."""
 
     cost = 25
+    network = "large"
     image_type = NormalisedImage
 
     def __init__(self, run: Run, volume: str, channels: int, kind: Kind, model: str | None) -> None:
@@ -62,19 +66,55 @@ class Predict(GroupStep):
         run = self._run
         create_volume(run, self._volume, [run.frame], "uint8", channels=self._channels)
 
+    def run_task(self, index: int) -> Outcome:
+        from neuroloom.models.device import best_device  # torch takes seconds to import
+
+        if best_device() == "cpu":  # a worker has one core, so there is nothing to overlap
+            return super().run_task(index)
+        group = self.groups[index]
+        boxes = [self.grid[block] for block in self.grid.overlapping(group)]
+        for box, probabilities in zip(boxes, _ahead(self._block_predictor(), boxes), strict=True):
+            self.store(box, probabilities)
+        return Outcome(group.voxels)
+
     def run_block(self, index: int, box: Box) -> None:
+        self.store(box, self._block_predictor()(box))
+
+    def _block_predictor(self) -> Callable[[Box], NDArray[np.uint8]]:
         from neuroloom.models.inference import predictor_for  # torch takes seconds to import
 
         run, model = self._run, planned_model(self._run, self._model, self._kind)
         image = self.image_type(run, model.expects_dark_membranes)
-        probabilities = self.predict(predictor_for(model, self._channels), image.read, box)
-        # The least probability is 1, so that later steps can tell the tissue by it.
-        probabilities.clip(1, None, out=probabilities)
-        probabilities *= ~image.outside_tissue(box)
-        self.store(box, probabilities)
+        predictor = predictor_for(model, self._channels)
+
+        def predict_block(box: Box) -> NDArray[np.uint8]:
+            probabilities = self.predict(predictor, image.read, box)
+            # The least probability is 1, so that later steps can tell the tissue by it.
+            probabilities.clip(1, None, out=probabilities)
+            probabilities *= ~image.outside_tissue(box)
+            return probabilities
+
+        return predict_block
 
     def store(self, box: Box, probabilities: NDArray[np.uint8]) -> None:
         self._run.volume(self._volume).write(box, probabilities)
 
     def predict(self, predictor: Predictor, read: ReadImage, box: Box) -> NDArray[np.uint8]:
         return predictor.predict(read, self._run.frame, box)
+
+
+def _ahead(
+    predict: Callable[[Box], NDArray[np.uint8]], boxes: Iterable[Box]
+) -> Iterator[NDArray[np.uint8]]:
+    """Yields the predictions in order, and works on the next two meanwhile.
+
+    The two take turns on the GPU. So one block is read and one is stored while a third is on it.
+    """
+    begun: deque[Future[NDArray[np.uint8]]] = deque()
+    with ThreadPoolExecutor(2) as threads:
+        for box in boxes:
+            begun.append(threads.submit(copy_context().run, predict, box))
+            if len(begun) > 2:
+                yield begun.popleft().result()
+        while begun:
+            yield begun.popleft().result()

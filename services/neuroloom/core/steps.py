@@ -8,9 +8,11 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from neuroloom.core.boxes import BlockGrid, Box
+
+NetworkSize = Literal["small", "large"]
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,12 @@ class Step(ABC):
 
     cost: float = 1
     """Roughly the step's percentage of a run's time on a CPU. Only progress reports use it."""
+
+    network: NetworkSize | None = None
+    """Set if the tasks run a network on `best_device`. Only such tasks are sent to a GPU.
+
+    A large network is most of a task's work. With a small one, most of it is cutting out inputs.
+    """
 
     is_additive: bool = False
     """If true, the step also runs once it is sealed, and then only adds to its stored outputs."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from itertools import groupby, islice
 
@@ -10,6 +11,7 @@ import torch
 from numpy.typing import NDArray
 
 from neuroloom.models.device import Backend, one_thread
+from neuroloom.models.gpus import is_out_of_gpu_memory
 
 # About 3 GiB of features in bf16, so that the four replicas of an L4 fit.
 GPU_VOXELS = 50_000_000
@@ -22,7 +24,7 @@ class Batcher:
     """Runs `network`, from (batch, 1, z, y, x) to (batch, channels, z, …), on (z, y, x) tiles.
 
     No output may depend on an input more than `reach` sections away. A batch holds up to `voxels`,
-    and at least one tile. A CPU gains nothing from more than one.
+    and at least one tile. A CPU gains nothing from more than one. Threads take turns.
     """
 
     def __init__(
@@ -38,18 +40,23 @@ class Batcher:
             voxels = GPU_VOXELS if self._is_gpu else 0
         self._voxels = voxels
         self._too_many = float("inf")
+        self._device_in_use = threading.Lock()
 
     def map(self, tiles: Iterable[Tile]) -> Iterator[Found]:
         for shape, alike in groupby(tiles, np.shape):
             while batch := list(islice(alike, max(self._voxels // int(np.prod(shape)), 1))):
-                yield from self._fitted(batch)
+                with self._device_in_use:
+                    found = self._fitted(batch)
+                yield from found
 
     def _fitted(self, batch: list[Tile]) -> list[Found]:
         """Runs a batch, halving it if memory runs out. A size that failed is not tried again."""
         if (voxels := len(batch) * batch[0].size) < self._too_many:
             try:
                 return list(self._run(batch))
-            except torch.OutOfMemoryError:
+            except RuntimeError as error:
+                if not is_out_of_gpu_memory(error):
+                    raise
                 self._too_many, self._voxels = voxels, min(self._voxels, voxels // 2)
             # The traceback holds on to the tensors until the except block has ended.
             torch.cuda.empty_cache()

@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 import os
+import platform
+import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
 
 import torch
 
@@ -34,7 +38,41 @@ def cpu_has_vnni() -> bool:
 
 
 def best_device() -> str:
-    return "cuda" if torch.cuda.is_available() else "cpu"
+    if not torch.cuda.is_available():
+        return "cpu"
+    # By default cuDNN computes fp32 convolutions in TF32, which has 10 bits of mantissa.
+    torch.backends.cudnn.allow_tf32 = torch.backends.cuda.matmul.allow_tf32 = False
+    return "cuda"
+
+
+@cache
+def device_name(device: str) -> str:
+    """Such as `cuda (NVIDIA L4)`. It can be a file's name, and an item between commas."""
+    model = torch.cuda.get_device_name() if device == "cuda" else _cpu_model()
+    words = re.findall(r"[\w.-]+", re.sub(r"\((R|TM)\)", "", model))
+    return f"{device} ({' '.join(words)})"
+
+
+def _cpu_model() -> str:
+    with suppress(OSError):
+        if found := re.search(r"model name\s*:(.+)", Path("/proc/cpuinfo").read_text()):
+            return found[1]
+    return platform.machine()
+
+
+def free_gpu_bytes() -> list[int]:
+    """For each GPU that is visible, or 0 if it cannot be used."""
+    free = [0] * torch.cuda.device_count()
+    for number in range(len(free)):
+        with suppress(RuntimeError):
+            torch.ones(1, device=f"cuda:{number}").item()
+            free[number] = torch.cuda.mem_get_info(number)[0]
+    return free
+
+
+def check_gpu() -> None:
+    """Raises torch's reason if it cannot compute on a GPU. `is_available` would only say no."""
+    torch.ones(1, device="cuda").item()
 
 
 def best_backend() -> Backend:
@@ -49,7 +87,7 @@ def best_backend() -> Backend:
     else:
         has_bf16 = cpu_has_bf16()
     is_half = has_bf16 and os.environ.get("NEUROLOOM_FP32", "") in ("", "0")
-    precision = agreed_precision(device, "bf16" if is_half else "fp32")
+    precision = agreed_precision(device_name(device), "bf16" if is_half else "fp32")
     return Backend(device, torch.bfloat16 if precision == "bf16" else torch.float32)
 
 

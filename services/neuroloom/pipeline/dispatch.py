@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from neuroloom.core.errors import (
     CancelledError,
@@ -15,10 +15,10 @@ from neuroloom.core.errors import (
     TaskFailedError,
     first_line,
 )
-from neuroloom.core.progress import Meter, OnProgress
+from neuroloom.core.progress import Meter, OnProgress, Progress
 from neuroloom.pipeline.graph import Node
 from neuroloom.pipeline.ledger import MOST_MARKS, Ledger
-from neuroloom.pipeline.tasks import Executor, Result, Task
+from neuroloom.pipeline.tasks import Executor, Result, SlowToStart, Task
 from neuroloom.store.run import Run
 
 ATTEMPTS = 3
@@ -30,20 +30,25 @@ class Dispatcher:
     run: Run
     executor: Executor
     cancelled: threading.Event
+    _gpus_named: set[str] = field(default_factory=set, init=False)
 
-    def run_tasks(self, node: Node, fingerprint: str, progress: OnProgress) -> None:
+    def run_tasks(
+        self, node: Node, fingerprint: str, progress: OnProgress, later: Sequence[Node] = ()
+    ) -> None:
         """Runs those of a step's tasks that the ledger does not have as finished."""
         ledger, name, total = Ledger(self.run.files), node.name, node.step.task_count()
         completed, saved = ledger.completed_tasks(name, fingerprint), time.monotonic()
         meter, leaves_marks = Meter(node.stage, name, total, progress), total <= MOST_MARKS
         meter.report(done := completed.count())
-        root, due = str(self.run.root), total - done
+        due = total - done
+        first = replace(self._task_of(node), fingerprint=fingerprint, leaves_mark=leaves_marks)
         tasks = (
-            Task(root, node.stage, name, index, fingerprint, 1, leaves_marks, max(due - sent, 0))
+            replace(first, index=index, following=max(due - sent, 0))
             for sent, index in enumerate(completed.missing(total), 1)
         )
         try:
-            for index, result in self._results(node, _WaitingTasks(tasks)):
+            for index, result in self._results(node, _WaitingTasks(self._announcing(tasks, later))):
+                self._name_gpu(node, result.device, progress)
                 completed.add(index, result.warnings)
                 if not leaves_marks and time.monotonic() - saved >= _SECONDS_BETWEEN_SAVES:
                     ledger.save_completed(name, completed)
@@ -52,6 +57,23 @@ class Dispatcher:
         finally:
             if not leaves_marks:
                 ledger.save_completed(name, completed)
+
+    def _task_of(self, node: Node) -> Task:
+        return Task(str(self.run.root), node.stage, node.name, 0, "", network=node.step.network)
+
+    def _announcing(self, tasks: Iterator[Task], later: Sequence[Node]) -> Iterator[Task]:
+        """Passes the tasks on. Near their end, it tells the executor of the later steps."""
+        for task in tasks:
+            is_near_end = task.following < 2 * self.executor.capacity(task.stage)
+            if later and is_near_end and isinstance(self.executor, SlowToStart):
+                self.executor.expect([task, *map(self._task_of, later)])
+                later = ()
+            yield task
+
+    def _name_gpu(self, node: Node, device: str | None, progress: OnProgress) -> None:
+        if device and device.startswith("cuda") and device not in self._gpus_named:
+            self._gpus_named.add(device)
+            progress(Progress(node.stage, node.name, 0, 0, note=f"The networks run on {device}."))
 
     def _results(self, node: Node, waiting: _WaitingTasks) -> Iterator[tuple[int, Result]]:
         """Runs the tasks, and yields the result of each that succeeds."""

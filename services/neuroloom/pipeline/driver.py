@@ -218,7 +218,7 @@ class Driver:
             self._save_statuses([node.stage])
         started, ending = time.monotonic(), {"state": "interrupted"}
         try:
-            self._dispatcher.run_tasks(node, record.fingerprint, progress)
+            self._dispatcher.run_tasks(node, record.fingerprint, progress, self._due[1:])
             if record.reopened:
                 node.step.delete_leftovers()
             record.done, ending = True, {}

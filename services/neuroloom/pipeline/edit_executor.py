@@ -6,7 +6,7 @@ from concurrent.futures import Future
 
 from neuroloom.pipeline.local_executor import LocalExecutor, execute_here
 from neuroloom.pipeline.stages import stages_of, steps_of
-from neuroloom.pipeline.tasks import Result, Task, execute
+from neuroloom.pipeline.tasks import Result, Task
 from neuroloom.store.run import Run
 
 MANY_EDITS = 10
@@ -40,7 +40,7 @@ class EditExecutor:
             self._starts = [self._pool.call(_get_ready, self._root) for _ in range(self._others)]
         self._sent = [future for future in self._sent if not future.done()]
         if any(start.done() for start in self._starts) and self._has_room_for(task):
-            self._sent.append(self._pool.call(execute, task))
+            self._sent.append(self._pool.send(task))
             return self._sent[-1]
         future = execute_here(task)
         if task.following:

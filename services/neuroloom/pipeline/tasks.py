@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import logging
+import sys
 import threading
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 from functools import cache
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from neuroloom.core.errors import (
     CancelledError,
@@ -19,14 +20,17 @@ from neuroloom.core.errors import (
     TaskFailedError,
     first_line,
 )
-from neuroloom.core.steps import Outcome
+from neuroloom.core.steps import NetworkSize, Outcome
 from neuroloom.locations.copies import using_copies
 from neuroloom.locations.traffic import Traffic, traffic_so_far
+from neuroloom.models.gpus import is_out_of_gpu_memory
 from neuroloom.models.precision import Agreement, Precision, agreeing_by
 from neuroloom.pipeline.kept_models import using_kept_models
 from neuroloom.pipeline.ledger import Ledger
 from neuroloom.pipeline.stages import SERVICES, steps_of
 from neuroloom.store.run import Run
+
+_SECONDS_FOR_GPU_MEMORY = 5
 
 _log = logging.getLogger("neuroloom")
 _log.addHandler(logging.NullHandler())
@@ -46,6 +50,8 @@ class Task:
     """Whether the task writes its own marker file. Otherwise the driver notes that it is done."""
     following: int = 0
     """How many of the step's tasks are sent after this one."""
+    network: NetworkSize | None = None
+    """The step's, by which an executor chooses between workers with and without a GPU."""
 
     def log_fields(self) -> dict[str, str | int]:
         where = {"run": self.run, "service": SERVICES[self.stage], "stage": self.stage}
@@ -61,6 +67,8 @@ class Result:
     error: NeuroloomError | None = None
     traffic: Traffic = field(default_factory=Traffic)
     warnings: Sequence[str] = ()
+    device: str | None = None
+    """What the task's network ran on."""
 
 
 class Executor(Protocol):
@@ -71,10 +79,19 @@ class Executor(Protocol):
         """The future raises only if the worker was lost."""
 
 
+@runtime_checkable
+class SlowToStart(Protocol):
+    """An executor that gains from knowing which steps come next."""
+
+    def expect(self, tasks: Sequence[Task]) -> None:
+        """Takes one task of the present step and of each later one, and runs none of them."""
+
+
 def execute(task: Task, abandoned: threading.Event | None = None) -> Result:
     started, before = time.monotonic(), traffic_so_far()
     outcome = Outcome()
     cause: NeuroloomError | None = None
+    lacks_gpu_memory = False
     try:
         with using_copies():
             outcome = _perform(task, abandoned or threading.Event())
@@ -84,10 +101,29 @@ def execute(task: Task, abandoned: threading.Event | None = None) -> Result:
     except Exception as error:
         _log.exception("The task failed", extra=task.log_fields())
         cause = TaskFailedError(f"{type(error).__name__}: {first_line(error)}")
-    seconds = time.monotonic() - started
+        lacks_gpu_memory = is_out_of_gpu_memory(error)
+    if lacks_gpu_memory:  # only now, since the traceback held on to the tensors
+        cause = TaskFailedError(
+            f"the GPU has too little free memory; use fewer workers or replicas on it ({cause})"
+        )
+        sys.modules["torch"].cuda.empty_cache()
+        time.sleep(_SECONDS_FOR_GPU_MEMORY)  # for the others on it to finish their batches
+    seconds, device = time.monotonic() - started, None
     if cause is None:
-        _log.info("The task is done", extra={**task.log_fields(), "seconds": round(seconds, 3)})
-    return Result(seconds, outcome.voxels, cause, traffic_so_far() - before, outcome.warnings)
+        device = _device_of(task)
+        fields = {"seconds": round(seconds, 3), "device": device}
+        _log.info("The task is done", extra={**task.log_fields(), **fields})
+    traffic = traffic_so_far() - before
+    return Result(seconds, outcome.voxels, cause, traffic, outcome.warnings, device)
+
+
+def _device_of(task: Task) -> str | None:
+    # A task with nothing for its network to do has not imported torch, which takes seconds.
+    if task.network is None or "torch" not in sys.modules:
+        return None
+    from neuroloom.models.device import best_device, device_name
+
+    return device_name(best_device())
 
 
 def _perform(task: Task, abandoned: threading.Event) -> Outcome:

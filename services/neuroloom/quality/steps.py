@@ -37,6 +37,7 @@ def quality_steps(run: Run, stage: str, config: Any) -> list[Step]:
 
 class SegmentWindowsAgain(Step):
     name = "second-opinions"
+    network = "large"
     inputs = (*MaskedImage.inputs, SUPERVOXELS)  # the second changes with the model
     outputs = (SECOND_OPINIONS,)
     cost = 2

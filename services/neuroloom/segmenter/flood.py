@@ -40,6 +40,7 @@ class Flood(WriteSupervoxels):
     """Segments a block with each flood-filling network, and stores their consensus."""
 
     name = "flood"
+    network = "large"
     cost = 2000
     inputs = FloodVolume.inputs
     outputs = (*WriteSupervoxels.outputs, table_path("flooded_faces"))

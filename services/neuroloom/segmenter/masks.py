@@ -114,6 +114,7 @@ class MarkTissue(GroupStep):
         self.inputs = (*volume_outputs(_BOUNDS), *Aligned.inputs)
         if self._roles:
             self.inputs += NormalisedImage.inputs
+            self.network = "large"
 
     def depends_on(self) -> Mapping[str, Any]:
         given = self._config.model_dump(include={"exclude", "classes"})

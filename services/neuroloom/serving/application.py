@@ -1,4 +1,4 @@
-"""The Ray Serve application: the ingress, the pipeline, and a deployment for each service."""
+"""The Ray Serve application: the ingress, the pipeline, and a deployment for each pool."""
 
 from __future__ import annotations
 
@@ -6,18 +6,21 @@ from collections.abc import Mapping
 from typing import Any
 
 from ray import serve
+from ray.serve.config import RequestRouterConfig
 
 from neuroloom.core.errors import InputError
-from neuroloom.pipeline.stages import SERVICES
 from neuroloom.serving.access.roots import Roots
-from neuroloom.serving.config import METRICS_SECONDS, ServerConfig, server_config
+from neuroloom.serving.config import METRICS_SECONDS, ServerConfig, ServiceConfig, server_config
 from neuroloom.serving.deployments.coordinator import Coordinator
 from neuroloom.serving.deployments.ingress import MOST_SINGLE_CALLS, MOST_STREAMS, Ingress
+from neuroloom.serving.deployments.router import MOST_BACKOFF_SECONDS, SLOTS, LeastBusyRouter
 from neuroloom.serving.deployments.worker import Worker
+from neuroloom.serving.pools import pools_of
 from neuroloom.serving.rpc.catalogue import PIPELINE
 
 _OPEN_CALLS = MOST_STREAMS + MOST_SINGLE_CALLS + 100
 _A_TRACE = 0.001
+_PATIENCE_SECONDS = 5
 
 
 def build(args: dict[str, Any]) -> serve.Application:
@@ -33,17 +36,16 @@ def build(args: dict[str, Any]) -> serve.Application:
 def build_application(
     config: ServerConfig, token_digest: bytes | None, environment: Mapping[str, str]
 ) -> serve.Application:
-    services = {
-        name: _service(name, config).bind(config.log_file, environment)
-        for name in SERVICES.values()
+    pools = {
+        name: _pool(name, wants, config).bind(config.log_file, environment, wants.gpus > 0)
+        for name, wants in pools_of(config).items()
     }
-    pipeline = _on_the_head(Coordinator, PIPELINE).bind(services, config, environment)
+    pipeline = _on_the_head(Coordinator, PIPELINE).bind(pools, config, environment)
     return _on_the_head(Ingress, "ingress").bind(pipeline, token_digest, config.log_file)
 
 
-def _service(name: str, config: ServerConfig) -> serve.Deployment:
-    """A service's deployment. It scales from 0 replicas, each of which runs one task at a time."""
-    wants = config.service(name)
+def _pool(name: str, wants: ServiceConfig, config: ServerConfig) -> serve.Deployment:
+    """A pool's deployment. It scales from 0 replicas, each of which runs one task at a time."""
     actor: dict[str, Any] = {"num_cpus": wants.cpus, "num_gpus": wants.gpus}
     if wants.memory_gib:
         actor["memory"] = int(wants.memory_gib * 2**30)
@@ -53,8 +55,9 @@ def _service(name: str, config: ServerConfig) -> serve.Deployment:
         "min_replicas": 0,
         "max_replicas": wants.max_replicas,
         "target_ongoing_requests": 1,
-        # With a delay or sparser metrics, a waiting task may get no second replica under load.
-        "upscale_delay_s": 0,
+        # A further replica costs seconds of processor time, which a short step does not repay.
+        # The first starts at once. With sparser metrics, there may be no second under load.
+        "upscale_delay_s": 0 if wants.gpus else _PATIENCE_SECONDS,
         # Deprecated, but Ray 2.61 does not yet read the variables that are to replace it.
         "metrics_interval_s": METRICS_SECONDS,
         "look_back_period_s": 2,
@@ -66,7 +69,10 @@ def _service(name: str, config: ServerConfig) -> serve.Deployment:
         Worker,
         name,
         ray_actor_options=actor,
-        max_ongoing_requests=1,
+        max_ongoing_requests=SLOTS,
+        request_router_config=RequestRouterConfig(
+            request_router_class=LeastBusyRouter, max_backoff_s=MOST_BACKOFF_SECONDS
+        ),
         autoscaling_config=scaling,
         graceful_shutdown_timeout_s=3600,  # a task must outlast a scale-down
     )

@@ -27,6 +27,11 @@ class ServiceConfig(Config):
     """A service's limit, and what each of its replicas reserves."""
 
     max_replicas: int = Field(default=1, ge=1, le=10_000)
+    cpu_replicas: int | None = Field(default=None, ge=0, le=10_000)
+    """With `gpus`, the most replicas for the steps that run no network, which reserve no GPU.
+
+    By default it is `max_replicas`. With 0, those steps run on the replicas with GPUs too.
+    """
     cpus: float = Field(default=0, ge=0)
     gpus: float = Field(default=0, ge=0, le=1)
     memory_gib: float = Field(default=0, ge=0)
@@ -74,14 +79,21 @@ def server_config(values: Mapping[str, Any]) -> ServerConfig:
     return config
 
 
-def fitted(config: ServerConfig, workers: int, gpus: float) -> ServerConfig:
+def fitted(config: ServerConfig, workers: int, gpus: float, room: int | None = None) -> ServerConfig:
     """Fills in what the user left open, for a machine or a cluster of a fixed size.
 
     Stages take turns there. If replicas reserved cores, the idle ones of a finished stage would
     keep the next from starting, so they reserve none and the tasks in flight are bounded instead.
+    `room` is the number of replicas that the memory of one GPU holds, if that is known.
     """
     given = {n: config.service(n).model_dump(exclude_unset=True) for n in SERVICES.values()}
     services = {name: {"max_replicas": workers} | given[name] for name in given}
+    for name in WITH_NETWORKS:
+        if room and gpus and not given[name].keys() & {"max_replicas", "gpus"}:
+            # An idle replica keeps its memory, so the services divide the room.
+            fitting = max(int(gpus) * room // len(WITH_NETWORKS), 1)
+            services[name]["max_replicas"] = min(workers, fitting)
+            services[name].setdefault("cpu_replicas", workers)
     replicas = sum(services[name]["max_replicas"] for name in WITH_NETWORKS)
     # A replica cannot span two GPUs, so its share divides one.
     share = 1 / -(-replicas // int(gpus)) if gpus >= 1 else 0

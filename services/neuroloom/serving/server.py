@@ -15,6 +15,7 @@ from typing import IO, Any
 
 from neuroloom.core.errors import InputError, MissingInputError, ServerError, first_line
 from neuroloom.locations.paths import Location, as_path
+from neuroloom.models.gpus import usable_gpus
 from neuroloom.pipeline.local_executor import worker_count
 from neuroloom.pipeline.settings import read_mapping
 from neuroloom.serving.access.tokens import (
@@ -72,7 +73,7 @@ def serve(
                 chosen = chosen.model_copy(update={"log_file": log.name})
             stack.enter_context(local_ray() if ray_address is None else joined_ray(ray_address))
             _stop_on_signals()  # Ray has put in a handler of its own
-            _deploy(port, chosen, replicas, digest(token), environment)
+            _deploy(port, chosen, replicas, digest(token), environment, own_ray)
             print(f"Serving gRPC on port {port}, with the token in {origin}")
             print(
                 f"Metrics: http://{chosen.metrics_host}:{chosen.metrics_port}/metrics", flush=True
@@ -121,6 +122,7 @@ def _deploy(
     workers: int | None,
     token_digest: bytes,
     environment: dict[str, str],
+    own_ray: bool,
 ) -> None:
     # Ray reads its environment when it is imported, so that waits until `local_ray` has set it.
     import ray
@@ -129,7 +131,14 @@ def _deploy(
     from neuroloom.serving.application import build_application
 
     has = ray.cluster_resources()
-    config = fitted(config, workers or max(int(has.get("CPU", 1)), 1), has.get("GPU", 0))
+    gpus, room = has.get("GPU", 0), None
+    if own_ray and gpus:
+        # Ray counts the driver's GPUs, also if this build of torch can use none.
+        room = min((gpu.room for gpu in usable_gpus()), default=0)
+        if not room:
+            print("The networks run on the CPU: torch can use no GPU here.", file=sys.stderr)
+            gpus = 0
+    config = fitted(config, workers or max(int(has.get("CPU", 1)), 1), gpus, room)
     try:
         ray_serve.start(
             proxy_location="HeadOnly",

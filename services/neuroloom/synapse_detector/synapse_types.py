@@ -43,6 +43,7 @@ class ClassifySynapseTypes(Step):
     """Classifies low scorers and duplicates too, so that no threshold or edit needs inference."""
 
     name = "image-types"
+    network = "small"
     cost = 3
     revision = 3
     inputs = (

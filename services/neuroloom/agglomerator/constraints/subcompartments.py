@@ -42,6 +42,7 @@ class ClassifyRegions(BlockStep):
     """
 
     name = "judge-regions"
+    network = "small"
     cost = 8
     outputs = (table_path("votes"),)
 

@@ -67,6 +67,7 @@ class _Scene:
 
 class _Resegment(GroupStep):
     cost = 500
+    network = "large"
     inputs = (SUPERVOXELS, *FloodVolume.inputs, *table_paths("classes", "edges", "forest", "sizes"))
 
     def __init__(self, run: Run, config: AgglomerateConfig) -> None:

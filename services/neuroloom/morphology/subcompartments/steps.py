@@ -70,6 +70,7 @@ def node_steps(run: Run, config: MorphologyConfig) -> list[Step]:
 
 class ClassifyNodes(GroupStep):
     name = "judge-nodes"
+    network = "small"
     cost = 8
     revision = 2
     outputs = (table_path("judged_nodes"), table_path("embedded"))

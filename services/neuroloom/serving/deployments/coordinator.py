@@ -17,12 +17,12 @@ from ray.serve.handle import DeploymentHandle
 
 from neuroloom.core.errors import BusyError
 from neuroloom.core.progress import ignore_progress
-from neuroloom.pipeline.stages import SERVICES
 from neuroloom.serving.access.roots import Roots
 from neuroloom.serving.config import ServerConfig
 from neuroloom.serving.deployments.executor import Dispatcher, ServeExecutor
 from neuroloom.serving.deployments.logs import start_logging
 from neuroloom.serving.deployments.metrics import ServerState, TaskMetrics
+from neuroloom.serving.pools import pool_for_call
 from neuroloom.serving.queue.scheduler import Scheduler
 from neuroloom.serving.rpc import dispatch
 from neuroloom.serving.rpc.catalogue import APPLICATION, PIPELINE
@@ -45,7 +45,7 @@ _log = logging.getLogger("neuroloom")
 class Coordinator:
     async def __init__(  # type: ignore[misc]
         self,
-        services: Mapping[str, DeploymentHandle],
+        pools: Mapping[str, DeploymentHandle],
         config: ServerConfig,
         environment: Mapping[str, str],
     ) -> None:
@@ -53,15 +53,16 @@ class Coordinator:
         start_logging(config.log_file)
         # Each open call may wait for storage in a thread. The ingress bounds the calls.
         asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(_THREADS))
-        self._services, self._config, self._roots = services, config, Roots(config.roots)
+        self._pools, self._config, self._roots = pools, config, Roots(config.roots)
         self._forwarded: Counter[str] = Counter()
         registry = CollectorRegistry(auto_describe=False)
         _, self._exporter = start_http_server(config.metrics_port, config.metrics_host, registry)
-        tasks = TaskMetrics(registry)
-        make_executor = partial(ServeExecutor, Dispatcher(services, config, tasks))
+        tasks = TaskMetrics(registry, list(pools))
+        make_executor = partial(ServeExecutor, Dispatcher(pools, config, tasks))
         self._scheduler = Scheduler(config, self._roots, make_executor)
         self._runs, self._edits = RunCalls(self._scheduler), EditCalls(make_executor)
-        registry.register(ServerState(config, self._scheduler, tasks, _count_replicas))
+        count_replicas = partial(_count_replicas, list(pools))
+        registry.register(ServerState(config, self._scheduler, tasks, count_replicas))
 
     async def answer(self, method: str, request: Any) -> AsyncIterator[Any]:
         """Yields each `Progress`, and then the last response's fields or a `NeuroloomError`."""
@@ -100,7 +101,8 @@ class Coordinator:
             self._forwarded[service] -= 1
 
     async def _forward(self, service: str, method: str, request: Any) -> AsyncIterator[Any]:
-        events: Any = self._services[service].options(stream=True).answer.remote(method, request)
+        pool = self._pools[pool_for_call(self._config, service, method)]
+        events: Any = pool.options(stream=True).answer.remote(method, request)
         try:
             async for event in events:
                 yield event
@@ -125,17 +127,17 @@ async def _answer_here(method: str, request: Any) -> AsyncIterator[Any]:
         yield fields
 
 
-def _count_replicas() -> dict[str, dict[str, int]]:
+def _count_replicas(pools: list[str]) -> dict[str, dict[str, int]]:
     try:
         deployments = serve.status().applications[APPLICATION].deployments
     except Exception:  # the other metrics matter most when Serve's controller is in trouble
         _log.exception("The replicas cannot be counted")
         return {}
     return {
-        service: {
+        pool: {
             state: sum(n for name, n in found.replica_states.items() if name in names)
             for state, names in _REPLICA_STATES.items()
         }
-        for service in SERVICES.values()
-        if (found := deployments.get(service))
+        for pool in pools
+        if (found := deployments.get(pool))
     }

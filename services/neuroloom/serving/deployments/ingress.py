@@ -22,6 +22,7 @@ from neuroloom.core.progress import Progress
 from neuroloom.serving.access.limits import check_limits
 from neuroloom.serving.access.tokens import authenticate, required_digest
 from neuroloom.serving.deployments.logs import start_logging
+from neuroloom.serving.pools import cpu_pool
 from neuroloom.serving.rpc.catalogue import APPLICATION, DESCRIPTORS, PIPELINE, RPCS
 from neuroloom.serving.rpc.codes import call_lost, code_of
 
@@ -57,7 +58,8 @@ class Ingress:
             self._asked_at = time.monotonic()
         down = await asyncio.shield(self._down)
         if request.service:
-            down = down & {_SERVICE_NAMED[request.service], PIPELINE}
+            service = _SERVICE_NAMED[request.service]
+            down = down & {service, cpu_pool(service), PIPELINE}
         return _Health(status=_Health.NOT_SERVING if down else _Health.SERVING)
 
     async def Watch(self, request: Any, grpc_context: Context) -> AsyncIterator[Any]:

@@ -6,7 +6,7 @@ import json
 import logging
 from datetime import UTC, datetime
 
-_FIELDS = ("run", "service", "stage", "step", "task", "seconds", "method", "error")
+_FIELDS = ("run", "service", "stage", "step", "task", "seconds", "device", "method", "error")
 
 
 class JsonLines(logging.Formatter):

@@ -1,21 +1,21 @@
 """One Prometheus exporter for all replicas, which come and go too fast to be scraped.
 
-Labels are services and states, which are fixed, and the runs that are running now.
+Labels are states, kinds of device, the runs that are running now, and as `service` the pools.
 """
 
 from __future__ import annotations
 
 import collections
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from prometheus_client import CollectorRegistry, Counter, Histogram
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from neuroloom.pipeline.stages import SERVICES
 from neuroloom.pipeline.tasks import Result
 from neuroloom.serving.config import ServerConfig
+from neuroloom.serving.pools import pools_of
 from neuroloom.serving.queue.scheduler import Scheduler
 
 CountReplicas = Callable[[], Mapping[str, Mapping[str, int]]]
@@ -26,7 +26,7 @@ _DIRECTIONS = {"read": "bytes_read", "write": "bytes_written"}
 
 
 class TaskMetrics:
-    def __init__(self, registry: CollectorRegistry) -> None:
+    def __init__(self, registry: CollectorRegistry, pools: Sequence[str]) -> None:
         def counter(name: str, text: str, *labels: str) -> Counter:
             return Counter(f"neuroloom_{name}", text, ["service", *labels], registry=registry)
 
@@ -36,6 +36,7 @@ class TaskMetrics:
         self.retries = counter("task_retries", "Attempts after a task's first.")
         self._bytes = counter("storage_bytes", "What tasks read and wrote.", "direction")
         self._storage_retries = counter("storage_retries", "Requests to a bucket sent again.")
+        self._on_device = counter("device_seconds", "Of tasks that ran a network.", "device")
         self._durations = Histogram(
             "neuroloom_task_duration_seconds",
             "How long finished tasks took.",
@@ -43,9 +44,11 @@ class TaskMetrics:
             buckets=_BUCKETS,
             registry=registry,
         )
-        self.in_flight = dict.fromkeys(SERVICES.values(), 0)
+        self.in_flight = dict.fromkeys(pools, 0)
+        self.pool_of_step: dict[tuple[str, str], str] = {}
+        """By stage and step, the pool that its latest task went to."""
         # A series that starts at 0 lets `rate` see its first increase.
-        for service in SERVICES.values():
+        for service in pools:
             self._count_traffic(service, Result(0))
             for metric in (self._voxels, self._tasks, self.failures, self.retries, self._durations):
                 metric.labels(service)
@@ -58,6 +61,8 @@ class TaskMetrics:
         self._tasks.labels(service).inc()
         self._voxels.labels(service).inc(result.voxels)
         self._durations.labels(service).observe(result.seconds)
+        if result.device:
+            self._on_device.labels(service, result.device).inc(result.seconds)
 
     def _count_traffic(self, service: str, result: Result) -> None:
         self._storage_retries.labels(service).inc(result.traffic["retries"])
@@ -111,12 +116,14 @@ class ServerState(Collector):
         unfinished: collections.Counter[str] = collections.Counter()
         for run in self._scheduler.live_runs():
             if run.job.state == "running" and (progress := run.job.progress):
-                unfinished[SERVICES.get(progress.stage, "")] += progress.total - progress.done
+                pool = self._tasks.pool_of_step.get((progress.stage, progress.step), "")
+                unfinished[pool] += progress.total - progress.done
         sent = self._tasks.in_flight
         yield _gauge("tasks_in_flight", "Tasks running, or waiting for a replica.", "service", sent)
         waiting = {service: max(unfinished[service] - sent[service], 0) for service in sent}
         yield _gauge("tasks_waiting", "Tasks of present steps not yet sent.", "service", waiting)
-        limits = {s: self._config.service(s).max_replicas for s in SERVICES.values()}
+        pools = pools_of(self._config)
+        limits = {name: wants.max_replicas for name, wants in pools.items()}
         yield _gauge("replica_limit", "The most replicas of a service.", "service", limits)
         counts = self._replicas()
         replicas = GaugeMetricFamily("neuroloom_replicas", "Replicas.", labels=["service", "state"])
@@ -125,7 +132,7 @@ class ServerState(Collector):
                 replicas.add_metric([service, state], count)
         yield replicas
         gpus = {
-            service: (states["running"] + states["stopping"]) * self._config.service(service).gpus
+            service: (states["running"] + states["stopping"]) * pools[service].gpus
             for service, states in counts.items()
         }
         yield _gauge("gpus_reserved", "GPUs that replicas hold.", "service", gpus)
