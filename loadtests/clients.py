@@ -8,18 +8,18 @@ from pathlib import Path
 
 import numpy as np
 
-from loadtests.setting import OPTIONS, conclude, scratch
+from loadtests.setting import OPTIONS, conclude, parser_of, scratch
 from neuroloom.client import Client
 from tests.rigs.servers import serving
 
-TOKEN, CLIENTS, CALLS = "the-token", 50, 5000
+TOKEN = "the-token"
 
 
-def swarm(folder, port):
+def swarm(folder, port, clients, calls):
     """Each call's method, status and milliseconds. Locust patches its process, so it gets one."""
     words = ["--locustfile", Path(__file__).with_name("locustfile.py"), "--headless"]
-    words += ["--users", CLIENTS, "--spawn-rate", CLIENTS, "--run-time", "20m"]
-    words += ["--host", f"127.0.0.1:{port}", "--folder", folder, "--calls", CALLS]
+    words += ["--users", clients, "--spawn-rate", clients, "--run-time", "20m"]
+    words += ["--host", f"127.0.0.1:{port}", "--folder", folder, "--calls", calls]
     words += ["--only-summary", "--loglevel", "WARNING"]
     locust = [sys.executable, "-m", "locust", *map(str, words)]
     subprocess.run(locust, env=os.environ | {"NEUROLOOM_TOKEN": TOKEN}, check=False)
@@ -27,15 +27,16 @@ def swarm(folder, port):
         return [(method, code, float(time)) for method, code, time in csv.reader(file)]
 
 
-def main():
+def main(tiny):
+    clients, wanted, until = (4, 60, "align") if tiny else (50, 5000, None)
     config = {"max_runs": 2, "max_queued_runs": 8}
     with (
-        scratch() as folder,
+        scratch(tiny) as folder,
         serving(folder, "--root", folder, config=config, NEUROLOOM_TOKEN=TOKEN) as server,
         Client(server.address, token=TOKEN) as client,
     ):
-        client.run(folder / "tissue/images.npy", folder / "finished", **OPTIONS)
-        calls = swarm(folder, server.port)
+        client.run(folder / "tissue/images.npy", folder / "finished", until=until, **OPTIONS)
+        calls = swarm(folder, server.port, clients, wanted)
         failed = [run for run in client.list_runs(limit=1000) if run.state == "failed"]
         done = server.metrics()["neuroloom_runs_ended_total", "done"]
     p50, p99 = np.percentile([time for _, _, time in calls], [50, 99])
@@ -44,8 +45,8 @@ def main():
     print(f"{len(calls)} calls: p50 {p50:.0f} ms, p99 {p99:.0f} ms")
     print(f"RESOURCE_EXHAUSTED: {refused}; other errors: {errors}")
     print(f"Runs done meanwhile: {done - 1:.0f}; failed: {len(failed)}")
-    conclude(len(calls) == CALLS and not errors and not failed, "no error but RESOURCE_EXHAUSTED")
+    conclude(len(calls) == wanted and not errors and not failed, "no error but RESOURCE_EXHAUSTED")
 
 
 if __name__ == "__main__":
-    main()
+    main(parser_of(__doc__).parse_args().tiny)

@@ -3,12 +3,11 @@
 Arguments, such as `node server`, choose kinds of fault.
 """
 
-import sys
 import time
 from contextlib import ExitStack
 
 import neuroloom
-from loadtests.setting import OPTIONS, conclude, scratch
+from loadtests.setting import OPTIONS, conclude, parser_of, scratch
 from neuroloom.client import Client
 from neuroloom.pipeline.stages import SERVICES
 from tests.rigs.buckets import emulated_storage
@@ -25,6 +24,7 @@ FAULTS = [
     *(("node", stage) for stage in ("align", "segment", "synapses", "morphology")),
     *(("server", stage) for stage in ("segment", "agglomerate", "synapses")),
 ]
+TINY_FAULTS = [("replica", "align"), ("storage", "align")]
 
 
 class Site:
@@ -34,9 +34,9 @@ class Site:
         self._folder, self._proxy, self._bucket = folder, emulator.proxy, bucket
         self.port, self._stack = free_port(), ExitStack()
 
-    def start(self):
+    def start(self, nodes=2):
         self._cluster = self._stack.enter_context(ray_cluster())
-        for _ in range(2):
+        for _ in range(nodes):
             self._cluster.add_node(1)
         words = ["--ray-address", self._cluster.address, "--root", self._bucket, "--workers", 1]
         # As in the chart, the services stay off the head, whose loss is the server's fault.
@@ -74,9 +74,10 @@ class Site:
         self._proxy.fault_rate = 0
 
 
-def disturbed_run(site, client, images, out, kind, stage):
-    client.submit(images, out, **OPTIONS)
-    wait_until(lambda: site.is_in_mid_task(SERVICES[stage]), 300, pause=0.1)
+def disturbed_run(site, client, images, out, kind, stage, options):
+    client.submit(images, out, **options)
+    if (kind, stage) != ("storage", "align"):  # on a warm server this stage may end unseen
+        wait_until(lambda: site.is_in_mid_task(SERVICES[stage]), 300, pause=0.1)
     site.hurt(kind, SERVICES[stage])
     started = time.monotonic()
     ended = client.watch(out)
@@ -84,20 +85,23 @@ def disturbed_run(site, client, images, out, kind, stage):
     return ended, time.monotonic() - started
 
 
-def main(kinds):
-    faults = [fault for fault in FAULTS if fault[0] in kinds or not kinds]
-    with scratch() as folder, emulated_storage() as emulator:
+def main(kinds, tiny):
+    faults = [f for f in (TINY_FAULTS if tiny else FAULTS) if f[0] in kinds or not kinds]
+    if not faults:
+        raise SystemExit(f"There is no fault of the kind {kinds[0]} at this size.")
+    options = OPTIONS | {"until": "align" if tiny else None}
+    with scratch(tiny) as folder, emulated_storage() as emulator:
         bucket, local = emulator.new_bucket(), folder / "tissue/images.npy"
-        neuroloom.run(local, folder / "undisturbed", **OPTIONS)
+        neuroloom.run(local, folder / "undisturbed", **options)
         expected, equal = results(folder / "undisturbed"), 0
         images = emulator.upload(local, f"{bucket}/images.npy")
         site = Site(folder, emulator, bucket)
         try:
-            site.start()
+            site.start(1 if tiny else 2)
             with Client(f"localhost:{site.port}", token=TOKEN) as client:
                 for number, (kind, stage) in enumerate(faults):
                     out = f"{bucket}/run-{number}"
-                    run, seconds = disturbed_run(site, client, images, out, kind, stage)
+                    run, seconds = disturbed_run(site, client, images, out, kind, stage, options)
                     same = run.state == "done" and emulator.results(out) == expected
                     equal += same
                     outcome = "equal" if same else f"DIFFERENT: {run.error}"
@@ -109,4 +113,6 @@ def main(kinds):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    parser = parser_of(__doc__)
+    parser.add_argument("kinds", nargs="*")
+    main(**vars(parser.parse_args()))

@@ -5,7 +5,7 @@ from collections import Counter
 import grpc
 
 import neuroloom
-from loadtests.setting import OPTIONS, conclude, scratch
+from loadtests.setting import OPTIONS, conclude, parser_of, scratch
 from neuroloom.client import Client
 from neuroloom.serving.rpc.catalogue import RPCS
 from tests.rigs.buckets import emulated_storage
@@ -14,45 +14,58 @@ from tests.rigs.servers import raw_call, serving
 TOKEN = "the-right-token"
 
 
-def uri_fields(message):
+def uri_fields(message, within=()):
     """The path to each field that names a file, however deep."""
     for field in message.fields:
-        if field.message_type:
-            yield from ((field.name, *rest) for rest in uri_fields(field.message_type))
-        elif field.name.endswith("_uri") or field.name in ("model", "start"):
-            yield (field.name,)
+        names_file = field.name.endswith(("_uri", "_uris", "model", "models"))
+        if field.message_type and field not in within:
+            yield from uri_fields(field.message_type, (*within, field))
+        elif field.type == field.TYPE_STRING and (names_file or field.name == "start"):
+            yield (*within, field)
 
 
 def request_of(values):
     request = {}
-    for (*parents, name), value in values.items():
+    for (*parents, field), value in values.items():
         inner = request
         for parent in parents:
-            inner = inner.setdefault(parent, {})
-        inner[name] = value
+            if parent.is_repeated:
+                (inner,) = inner.setdefault(parent.name, [{}])
+            else:
+                inner = inner.setdefault(parent.name, {})
+        inner[field.name] = [value] if field.is_repeated else value
     return request
 
 
-def attempts(root, outside, bucket):
+def are_rivals(first, second):
+    """Whether two paths part in a `oneof`, so that setting one would clear the other."""
+    for a, b in zip(first, second, strict=False):
+        if a != b:
+            return a.containing_oneof is not None and a.containing_oneof == b.containing_oneof
+    return False
+
+
+def attempts(root, outside, bucket, tiny):
     """Each call's method, token, fields, and the status that it must get."""
     inside = {"run_uri": root / "run", "images_uri": root / "images.npy"}
     ways_out = [outside / "new", root / ".." / "new", root / "link" / "new", f"{bucket}/new"]
     for method, rpc in RPCS.items():
         fields = list(uri_fields(rpc.request.DESCRIPTOR))
-        allowed = {path: str(inside[path[-1]]) for path in fields if path[-1] in inside}
+        allowed = {path: str(inside[path[-1].name]) for path in fields if path[-1].name in inside}
         for token in (None, "wrong", TOKEN[:-1]):
             yield method, token, request_of(allowed), "UNAUTHENTICATED"
         for path in fields:
-            for uri in ways_out:
-                yield method, TOKEN, request_of(allowed | {path: str(uri)}), "PERMISSION_DENIED"
+            others = {other: uri for other, uri in allowed.items() if not are_rivals(other, path)}
+            for uri in ways_out[:1] if tiny else ways_out:
+                yield method, TOKEN, request_of(others | {path: str(uri)}), "PERMISSION_DENIED"
 
 
 def files_in(folder):
     return {path: path.lstat().st_mtime_ns for path in folder.rglob("*")}
 
 
-def main():
-    with scratch() as folder, scratch() as logs, emulated_storage() as emulator:
+def main(tiny):
+    with scratch(tiny) as folder, scratch(tiny=True) as logs, emulated_storage() as emulator:
         root, outside, bucket = folder / "tissue", folder / "outside", emulator.new_bucket()
         outside.mkdir()
         (root / "link").symlink_to(outside)
@@ -64,7 +77,7 @@ def main():
         ):
             client.status(root / "run")
             before, answers, wrong = files_in(folder), Counter(), 0
-            for method, token, fields, expected in attempts(root, outside, bucket):
+            for method, token, fields, expected in attempts(root, outside, bucket, tiny):
                 try:
                     raw_call(channel, method, token, **fields)
                     code = "OK"
@@ -81,4 +94,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    main(parser_of(__doc__).parse_args().tiny)

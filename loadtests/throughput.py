@@ -1,46 +1,71 @@
-"""Warm served throughput against that of `neuroloom.run`, with two workers each.
+"""Served speed against that of `neuroloom.run`, with two workers each.
 
-Usage: python -m loadtests.throughput [IMAGES]   (aligned, 6x6x30 nm; by default cortex-test)
+A small job on generated tissue meets a server that has no replica yet. Then IMAGES (aligned,
+6x6x30 nm; by default cortex-test) are run twice, and the second time the server is warm.
 """
 
 import shutil
-import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import neuroloom
-from loadtests.setting import OPTIONS, conclude, scratch
+from loadtests.setting import OPTIONS, conclude, parser_of, scratch
 from neuroloom.client import Client
 from tests.rigs.servers import serving
 from tests.support import SHARED, results
 
-WHOLE = {"voxel_size": "6x6x30", "aligned": True, "workers": 2}
+WHOLE = {"voxel_size": "6x6x30", "aligned": True}
+COLD_MARK, WARM_MARK = 0.5, 0.9
 
 
-def seconds_of(run, images, out):
+def seconds_of(run, out):
     started = time.perf_counter()
-    stages = run(images, out, **WHOLE).stages
+    stages = run(out, workers=2).stages
     seconds = time.perf_counter() - started
     print(f"{out.name}: {seconds:.0f} s;", *(f"{n} {s.seconds:.0f}" for n, s in stages.items()))
     return seconds
 
 
-def main(given):
-    with scratch() as folder:
-        copy = shutil.copytree if given.is_dir() else shutil.copy
-        images, small = copy(given, folder / given.name), folder / "tissue/images.npy"
-        neuroloom.run(small, folder / "warm-local", workers=2, **OPTIONS)
-        local = seconds_of(neuroloom.run, images, folder / "in-process")
+def main(images, tiny):
+    with scratch(tiny) as folder:
+        small = large = folder / "tissue/images.npy"
+        if not tiny:
+            copy = shutil.copytree if images.is_dir() else shutil.copy
+            large = copy(images, folder / images.name)
+
+        def jobs(run):
+            run = partial(run, until="segment" if tiny else None)
+            return partial(run, small, **OPTIONS), partial(run, large, **WHOLE)
+
+        small_job, large_job = jobs(neuroloom.run)
+        if not tiny:  # this fills the caches of the disk and of numba, for both contenders
+            seconds_of(small_job, folder / "first")
+        local_small = seconds_of(small_job, folder / "small-in-process")
+        local_large = seconds_of(large_job, folder / "in-process")
         with (
             serving(folder, "--root", folder, config={"idle_seconds": 7200}) as server,
             Client(server.address) as client,
         ):
-            client.run(small, folder / "warm-served", **OPTIONS)
-            served = seconds_of(client.run, images, folder / "served")
-        same = results(folder / "served") == results(folder / "in-process")
-    print(f"Served throughput: {local / served:.2f}× in-process. The same files: {same}")
-    conclude(same and local / served >= 0.85, "the same files at 0.85× or more")
+            client.list_runs()
+            small_job, large_job = jobs(client.run)
+            cold = local_small / seconds_of(small_job, folder / "small-served")
+            if not tiny:  # the small job has not started every replica
+                seconds_of(large_job, folder / "warming")
+            warm = local_large / seconds_of(large_job, folder / "served")
+        same = all(
+            results(folder / f"{size}served") == results(folder / f"{size}in-process")
+            for size in ("small-", "")
+        )
+    print(f"A small job on a cold server: {cold:.2f}× in-process")
+    print(f"Warm served throughput: {warm:.2f}× in-process. The same files: {same}")
+    if tiny:
+        conclude(same, "the same files")
+    is_fast = cold >= COLD_MARK and warm >= WARM_MARK
+    conclude(same and is_fast, f"the same files, at {COLD_MARK}× cold and {WARM_MARK}× warm")
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]) if sys.argv[1:] else SHARED / "cortex-test" / "images")
+    parser = parser_of(__doc__)
+    parser.add_argument("images", nargs="?", type=Path, default=SHARED / "cortex-test" / "images")
+    main(**vars(parser.parse_args()))

@@ -16,12 +16,13 @@ ports:
   metrics: 9001
 
 # What one replica reserves. It runs one single-threaded task, and peaks at about 2.5 GiB.
-# A service runs in the GPU group if it asks for any part of a GPU, else in the CPU group.
+# A service that asks for any part of a GPU runs its networks in the GPU group. Its other steps
+# run in the CPU group, on up to cpuReplicas further replicas, or with 0 in the GPU group too.
 services:
   aligner: {maxReplicas: 14, cpus: 1, gpus: 0, memoryGib: 3}
-  segmenter: {maxReplicas: 16, cpus: 1, gpus: 0.25, memoryGib: 3}
+  segmenter: {maxReplicas: 16, cpuReplicas: 28, cpus: 1, gpus: 0.25, memoryGib: 3}
   agglomerator: {maxReplicas: 14, cpus: 1, gpus: 0, memoryGib: 3}
-  synapse_detector: {maxReplicas: 16, cpus: 1, gpus: 0.25, memoryGib: 3}
+  synapse_detector: {maxReplicas: 16, cpuReplicas: 28, cpus: 1, gpus: 0.25, memoryGib: 3}
   morphology: {maxReplicas: 14, cpus: 1, gpus: 0, memoryGib: 3}
   classifier: {maxReplicas: 7, cpus: 1, gpus: 0, memoryGib: 3}
   connectome: {maxReplicas: 7, cpus: 1, gpus: 0, memoryGib: 3}

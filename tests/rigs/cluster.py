@@ -70,6 +70,7 @@ class Cluster:
             # Each node would start an idle worker for each of its logical cores.
             "RAY_enable_worker_prestart": "0",
             "RAY_prestart_worker_first_driver": "0",
+            "NEUROLOOM_LOGICAL_GPUS": "1",
             **WORKER_ENVIRONMENT,
         }
         words = [*_HEAD, f"--port={self._port}", f"--temp-dir={folder}"]

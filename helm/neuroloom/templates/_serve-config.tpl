@@ -32,10 +32,20 @@ applications:
       metrics_port: {{ int .Values.ports.metrics }}
       log_file: {{ quote .Values.logFile }}
       cpu_resource: cpu_worker
+      {{- $cpu := .Values.workers.cpu }}
+      {{- $cpuMemory := sub $cpu.memoryGib .Values.workers.reservedMemoryGib }}
       services:
         {{- range $name, $service := .Values.services }}
         {{ $name }}:
           max_replicas: {{ int $service.maxReplicas }}
+          {{- if gt (float64 $service.gpus) 0.0 }}
+          {{- if or (eq (int $cpu.maxPods) 0) (gt (float64 $service.cpus) (float64 $cpu.cpus)) (gt (float64 $service.memoryGib) (float64 $cpuMemory)) }}
+          # No CPU pod can hold a replica.
+          cpu_replicas: 0
+          {{- else if hasKey $service "cpuReplicas" }}
+          cpu_replicas: {{ int $service.cpuReplicas }}
+          {{- end }}
+          {{- end }}
           cpus: {{ $service.cpus }}
           gpus: {{ $service.gpus }}
           memory_gib: {{ $service.memoryGib }}

@@ -7,7 +7,8 @@ import signal
 import threading
 import time
 import warnings
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Mapping
 from concurrent.futures import Future
 from typing import Any, TypeVar
 
@@ -16,6 +17,7 @@ import loky
 from neuroloom.core.errors import InputError
 from neuroloom.core.gc_tuning import collect_less_often
 from neuroloom.core.memory import memory_bytes
+from neuroloom.models.gpus import VISIBLE_GPUS, usable_gpus
 from neuroloom.pipeline.tasks import Result, Task, execute
 
 T = TypeVar("T")
@@ -38,6 +40,11 @@ _MALLOC = ("hugetlb=1", "arena_max=1", "mmap_max=0", f"trim_threshold={2**30}")
 _TUNABLES = ":".join(f"glibc.malloc.{setting}" for setting in _MALLOC)
 
 
+def worker_environment() -> dict[str, str]:
+    """What a process that runs tasks is started with. The user's own tunables are kept."""
+    return WORKER_ENVIRONMENT | {"GLIBC_TUNABLES": os.environ.get("GLIBC_TUNABLES", _TUNABLES)}
+
+
 def worker_count(wanted: int | None) -> int:
     """Checks `--workers`. The default is one for each core, or fewer if memory is short."""
     if wanted is None:
@@ -48,16 +55,50 @@ def worker_count(wanted: int | None) -> int:
 
 
 class LocalExecutor:
+    """Each GPU has workers of its own, which take the tasks that run a network."""
+
     def __init__(self, workers: int) -> None:
         self._workers = workers
-        self._pool: loky.ProcessPoolExecutor | None = None
-        self._in_flight: list[Future[Any]] = []
+        self._cpu_workers = _Workers(workers, {})
+        self._gpu_workers: list[_Workers] | None = None
 
     def capacity(self, stage: str) -> int:
         return self._workers
 
     def submit(self, task: Task) -> Future[Result]:
-        return execute_here(task) if self._workers == 1 else self.call(execute, task)
+        return execute_here(task) if self._workers == 1 else self.send(task)
+
+    def send(self, task: Task) -> Future[Result]:
+        """Runs a task in a worker process."""
+        if task.network and self._gpu_workers is None:
+            self._gpu_workers = _workers_on_gpus(self._workers)
+        if task.network and self._gpu_workers:
+            return min(self._gpu_workers, key=_Workers.load).call(execute, task)
+        return self.call(execute, task)
+
+    def call(self, function: Callable[..., T], *arguments: Any) -> Future[T]:
+        return self._cpu_workers.call(function, *arguments)
+
+    def close(self) -> None:
+        for workers in (self._cpu_workers, *(self._gpu_workers or ())):
+            workers.close()
+
+
+def _workers_on_gpus(most: int) -> list[_Workers]:
+    """Deals up to `most` workers out to the GPUs in turn, as far as their memory goes."""
+    gpus = usable_gpus()
+    places = [gpu.id for turn in range(most) for gpu in gpus if turn < gpu.room]
+    return [_Workers(count, {VISIBLE_GPUS: id}) for id, count in Counter(places[:most]).items()]
+
+
+class _Workers:
+    def __init__(self, count: int, environment: Mapping[str, str]) -> None:
+        self._count, self._environment = count, environment
+        self._pool: loky.ProcessPoolExecutor | None = None
+        self._in_flight: list[Future[Any]] = []
+
+    def load(self) -> float:
+        return sum(not future.done() for future in self._in_flight) / self._count
 
     def call(self, function: Callable[..., T], *arguments: Any) -> Future[T]:
         """Calls a function in a worker process. The first call starts the workers."""
@@ -67,12 +108,11 @@ class LocalExecutor:
             except loky.BrokenProcessPool:
                 self.close()
         warnings.filterwarnings("ignore", "A worker was restarted", module="loky")
-        tunables = {"GLIBC_TUNABLES": os.environ.get("GLIBC_TUNABLES", _TUNABLES)}
         self._pool = loky.ProcessPoolExecutor(
-            self._workers,
+            self._count,
             initializer=_follow,
             initargs=(os.getpid(),),
-            env=WORKER_ENVIRONMENT | tunables,
+            env={**worker_environment(), **self._environment},
         )
         return self._track(self._pool.submit(function, *arguments))
 

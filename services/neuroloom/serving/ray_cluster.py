@@ -17,7 +17,7 @@ from pathlib import Path
 import psutil
 
 from neuroloom.core.errors import InputError, ServerError, first_line
-from neuroloom.pipeline.local_executor import WORKER_ENVIRONMENT
+from neuroloom.pipeline.local_executor import worker_environment
 from neuroloom.serving.config import SERVE_ENVIRONMENT
 from neuroloom.serving.rpc.catalogue import APPLICATION
 
@@ -35,7 +35,7 @@ def quiet_environment(scratch: Path) -> dict[str, str]:
         "RAY_AUTH_MODE": "token",
         "RAY_AUTH_TOKEN": secrets.token_hex(32),
         **SERVE_ENVIRONMENT,
-        **WORKER_ENVIRONMENT,
+        **worker_environment(),
     }
 
 
