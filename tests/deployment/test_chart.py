@@ -9,9 +9,10 @@ import pytest
 import yaml
 
 from neuroloom.core.version import __version__
-from neuroloom.pipeline.local_executor import WORKER_ENVIRONMENT
+from neuroloom.pipeline.local_executor import worker_environment
 from neuroloom.pipeline.stages import SERVICES
-from neuroloom.serving.config import SERVE_ENVIRONMENT
+from neuroloom.serving.config import SERVE_ENVIRONMENT, server_config
+from neuroloom.serving.pools import pools_of
 from neuroloom.serving.rpc.catalogue import SERVICER_FUNCTIONS
 from tests.deployment.chart import CHART, Refused, find, gateway_config, render, serve_config
 from tests.deployment.manifests import CUSTOM_KINDS, validate
@@ -188,7 +189,7 @@ def test_values_reach_the_application(customised):
     args = arguments(customised)
     assert (args["roots"], args["idle_seconds"]) == (["gs://lab/em", "/data"], 2.5)
     segmenter = {"max_replicas": 3, "cpus": 1, "gpus": 0.5, "memory_gib": 3}
-    assert args["services"]["segmenter"] == segmenter
+    assert args["services"]["segmenter"] == segmenter | {"cpu_replicas": 28}
 
     config, ports = serve_config(customised), head_ports(customised)
     assert config["grpc_options"]["port"] == ports["serve-grpc"] == 19000
@@ -218,7 +219,8 @@ def test_workers_scale_from_zero(default, node_types):
 
 def test_each_replica_fits_one_group_and_its_limit_can_be_reached(default, node_types):
     args = arguments(default)
-    for name, service in args["services"].items():
+    for name, pool in pools_of(server_config(args)).items():
+        service = pool.model_dump()
         needs = {"CPU": service["cpus"], "memory": service["memory_gib"] * 2**30}
         needs |= {"GPU": service["gpus"]} if service["gpus"] else {args["cpu_resource"]: 0.001}
         capacity = {
@@ -230,6 +232,12 @@ def test_each_replica_fits_one_group_and_its_limit_can_be_reached(default, node_
         assert [group for group, replicas in capacity.items() if replicas] == [home], name
         assert capacity[home] >= service["max_replicas"], name
     assert node_types["headgroup"]["resources"]["CPU"] == 0
+
+
+def test_without_cpu_pods_every_step_runs_in_the_gpu_group():
+    services = {name: {"gpus": 0.25} for name in SERVICES.values()}
+    objects = render({"services": services, "workers": {"cpu": {"maxPods": 0}}})
+    assert pools_of(server_config(arguments(objects))).keys() == services.keys()
 
 
 def test_only_gpu_pods_tolerate_gpu_nodes(default):
@@ -363,7 +371,8 @@ def test_nginx_accepts_the_gateway_config(customised, tmp_path):
     assert "unknown directive" in check().stderr
 
 
-def test_pods_have_the_environment_of_a_local_server(default):
-    wanted = {k: v for k, v in WORKER_ENVIRONMENT.items() if not k.startswith("LOKY_")}
+def test_pods_have_the_environment_of_a_local_server(default, monkeypatch):
+    monkeypatch.delenv("GLIBC_TUNABLES", raising=False)
+    wanted = {k: v for k, v in worker_environment().items() if not k.startswith("LOKY_")}
     for pod in ray_pods(default).values():
         assert environment(pod).items() >= (SERVE_ENVIRONMENT | wanted).items()

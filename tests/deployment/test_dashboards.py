@@ -10,6 +10,7 @@ from tests.tools import tool
 
 LABELS_OF = {
     "neuroloom_voxels_total": {"service"},
+    "neuroloom_device_seconds_total": {"service", "device"},
     "neuroloom_tasks_total": {"service"},
     "neuroloom_task_failures_total": {"service"},
     "neuroloom_task_retries_total": {"service"},

@@ -76,7 +76,7 @@ def test_batches_and_a_lack_of_memory_leave_the_prediction_alone(kind, monkeypat
     def cramped(self, images):
         shapes.append(images.shape)
         if images.numel() > room:
-            raise torch.OutOfMemoryError
+            raise torch.AcceleratorError("CUDA error: out of memory")
         return packed(self, images)
 
     monkeypatch.setattr(inference, "TILE", (64, 16, 30))

@@ -30,7 +30,7 @@ def run(tissue, tmp_path, monkeypatch):
 
 def recorded(status):
     manifest = json.loads((status.path / "run.json").read_text())
-    return manifest["precision"], manifest["device"]
+    return manifest["precision"], manifest["device"].partition(" (")[0]
 
 
 @pytest.mark.parametrize("begins_in_bf16", [True, False])

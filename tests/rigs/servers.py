@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 import urllib.request
@@ -87,10 +88,11 @@ def kill(processes):
 
 
 def replicas_among(processes, deployment):
-    found = []
+    """An empty name stands for all deployments."""
+    found, title = [], rf"ServeReplica:neuroloom:{deployment}\b"
     for process in processes:
         with suppress(psutil.Error):
-            if f"ServeReplica:neuroloom:{deployment}" in " ".join(process.cmdline()):
+            if re.search(title, " ".join(process.cmdline())):
                 found.append(process)
     return found
 

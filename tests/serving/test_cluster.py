@@ -30,6 +30,8 @@ def cloud(emulator, tmp_path_factory):
     server, gateway_port = Server(free_port(), free_port(), folder / "serve.log"), free_port()
     services = {name: {"maxReplicas": 1} for name in chart.default_values()["services"]}
     services["segmenter"] = {"maxReplicas": 2, "gpus": 0.6}  # so one on each GPU node
+    for name in ("segmenter", "synapse_detector"):
+        services[name]["cpuReplicas"] = 1
     objects = chart.render(
         {
             "roots": [bucket],
@@ -48,7 +50,7 @@ def cloud(emulator, tmp_path_factory):
         stack.enter_context(running(tool("nginx"), "-e", "stderr", "-c", gateway))
         query = stack.enter_context(scraping(folder, server.metrics_port))
         cluster = stack.enter_context(ray_cluster(NEUROLOOM_TOKEN=TOKEN))
-        cpu_node, gpu_nodes = cluster.add_node(7), [cluster.add_node(2, gpus=1) for _ in range(2)]
+        cpu_node, gpu_nodes = cluster.add_node(9), [cluster.add_node(2, gpus=1) for _ in range(2)]
         deploy = [Path(sys.executable).with_name("serve"), "run", folder / "serve.yaml"]
         deploy += ["--address", cluster.address, "--non-blocking"]
         subprocess.run(deploy, env=os.environ | cluster.environment, check=True)
@@ -73,7 +75,7 @@ def placed(cloud, emulator, generated, options):
     seen, lost = {}, cloud.gpu_nodes[1]
 
     def look(progress):
-        for service in ("aligner", "segmenter", "synapse_detector", "morphology"):
+        for service in ("aligner", "segmenter", "segmenter_cpu", "synapse_detector", "morphology"):
             nodes = [n for n in cloud.cluster.nodes if replicas_among(n.processes(), service)]
             seen.setdefault(service, set()).update(nodes)
         if progress.stage == "segment" and progress.done >= 3 and lost in seen["segmenter"]:
@@ -93,7 +95,7 @@ def test_a_run_that_loses_a_node_equals_a_local_one(cloud, placed, emulator, fin
 def test_networks_run_on_gpu_nodes_and_nothing_else_does(cloud, placed):
     assert placed["segmenter"] == set(cloud.gpu_nodes)
     assert placed["synapse_detector"] == {cloud.gpu_nodes[0]}
-    assert placed["aligner"] == placed["morphology"] == {cloud.cpu_node}
+    assert placed["aligner"] == placed["segmenter_cpu"] == placed["morphology"] == {cloud.cpu_node}
 
 
 def test_the_gateway_passes_refusals_on_and_needs_a_trusted_certificate(cloud):

@@ -17,6 +17,8 @@ OPENBLAS_NUM_THREADS: "1"
 OPENCV_FOR_THREADS_NUM: "1"
 # Huge pages for torch, whose networks otherwise lose much time to page faults.
 THP_MEM_ALLOC_ENABLE: "1"
+# Freed memory is kept for the next array. An idle replica gives it back.
+GLIBC_TUNABLES: "glibc.malloc.hugetlb=1:glibc.malloc.arena_max=1:glibc.malloc.mmap_max=0:glibc.malloc.trim_threshold=1073741824"
 {{- end }}
 
 {{/* Takes `root`, the group's `name` (head, cpu or gpu) and its values as `group`. */}}

@@ -79,7 +79,9 @@ def server_config(values: Mapping[str, Any]) -> ServerConfig:
     return config
 
 
-def fitted(config: ServerConfig, workers: int, gpus: float, room: int | None = None) -> ServerConfig:
+def fitted(
+    config: ServerConfig, workers: int, gpus: float, room: int | None = None
+) -> ServerConfig:
     """Fills in what the user left open, for a machine or a cluster of a fixed size.
 
     Stages take turns there. If replicas reserved cores, the idle ones of a finished stage would

@@ -48,7 +48,9 @@ class Slots:
         self.take(request, method, best, now + _CLAIM_SECONDS)
         return best
 
-    def take(self, request: Hashable, method: str, replica: Any, until: float = float("inf")) -> None:
+    def take(
+        self, request: Hashable, method: str, replica: Any, until: float = float("inf")
+    ) -> None:
         # A call may train for hours, so no task waits behind one.
         self._taken[request] = (replica, SLOTS if method == "answer" else 1, until)
 

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import asyncio
+import ctypes
 import logging
 import os
 import threading
 from collections.abc import AsyncIterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import partial
 from importlib import import_module
 from typing import Any
@@ -26,6 +28,8 @@ from neuroloom.store.run import Run
 LOGICAL_GPUS = "NEUROLOOM_LOGICAL_GPUS"
 """Set to 1 on a test cluster whose GPUs exist only in Ray's accounts."""
 
+_SECONDS_UNTIL_TRIM = 5
+
 _log = logging.getLogger("neuroloom")
 
 
@@ -39,6 +43,8 @@ class Worker:
         start_logging(log_file)
         # One thread, so that a withdrawn task has ended before the next takes its memory.
         self._thread = ThreadPoolExecutor(1)
+        self._tasks = 0
+        self._trim: asyncio.TimerHandle | None = None
 
     async def get_ready(self, task: Task, runs_networks: bool) -> None:
         """Does the slow imports of a task that is still to come."""
@@ -46,10 +52,16 @@ class Worker:
 
     async def run_task(self, task: Task) -> Result:
         abandoned = threading.Event()
+        self._tasks += 1
         try:
             return await asyncio.wrap_future(self._thread.submit(self._execute, task, abandoned))
         finally:
             abandoned.set()
+            self._tasks -= 1
+            if self._trim:
+                self._trim.cancel()
+            loop = asyncio.get_running_loop()
+            self._trim = loop.call_later(_SECONDS_UNTIL_TRIM, self._trim_if_idle)
 
     async def queue_task(self, task: Task) -> Result:
         """As `run_task`, but the router may send it while another task runs here."""
@@ -59,6 +71,12 @@ class Worker:
         async for event in events_of(partial(self._answer, method, request)):
             for each in event if isinstance(event, list) else [event]:
                 yield each
+
+    def _trim_if_idle(self) -> None:
+        """Gives back the memory that glibc keeps for the next task, since other stages need it."""
+        if not self._tasks:
+            with suppress(AttributeError):  # another C library
+                ctypes.CDLL(None).malloc_trim(0)
 
     def _execute(self, task: Task, abandoned: threading.Event) -> Result:
         if fault := self._gpu_fault():
