@@ -6,6 +6,7 @@ import grpc
 
 import neuroloom
 from loadtests.setting import OPTIONS, conclude, parser_of, scratch
+from neuroloom.api.catalogue import OPERATIONS
 from neuroloom.client import Client
 from neuroloom.serving.rpc.catalogue import RPCS
 from tests.rigs.buckets import emulated_storage
@@ -45,6 +46,14 @@ def are_rivals(first, second):
     return False
 
 
+def with_operation(method, request):
+    """A call with several operations refuses a request that names none, whatever its paths."""
+    selectors = [op.selector for op in OPERATIONS.values() if op.method == method and op.selector]
+    if not selectors or any(selector[0] in request for selector in selectors):
+        return request
+    return request | {min(selectors, key=len)[0]: {}}
+
+
 def attempts(root, outside, bucket, tiny):
     """Each call's method, token, fields, and the status that it must get."""
     inside = {"run_uri": root / "run", "images_uri": root / "images.npy"}
@@ -57,7 +66,8 @@ def attempts(root, outside, bucket, tiny):
         for path in fields:
             others = {other: uri for other, uri in allowed.items() if not are_rivals(other, path)}
             for uri in ways_out[:1] if tiny else ways_out:
-                yield method, TOKEN, request_of(others | {path: str(uri)}), "PERMISSION_DENIED"
+                request = with_operation(method, request_of(others | {path: str(uri)}))
+                yield method, TOKEN, request, "PERMISSION_DENIED"
 
 
 def files_in(folder):
