@@ -65,14 +65,16 @@ def _pool(name: str, wants: ServiceConfig, config: ServerConfig) -> serve.Deploy
         "downscale_delay_s": config.idle_seconds / 2,
         "downscale_to_zero_delay_s": config.idle_seconds / 2,
     }
+    routing: dict[str, Any] = {
+        "request_router_class": LeastBusyRouter,
+        "max_backoff_s": MOST_BACKOFF_SECONDS,
+    }
     return _deployment(
         Worker,
         name,
         ray_actor_options=actor,
         max_ongoing_requests=SLOTS,
-        request_router_config=RequestRouterConfig(
-            request_router_class=LeastBusyRouter, max_backoff_s=MOST_BACKOFF_SECONDS
-        ),
+        request_router_config=RequestRouterConfig(**routing),
         autoscaling_config=scaling,
         graceful_shutdown_timeout_s=3600,  # a task must outlast a scale-down
     )
