@@ -7,6 +7,7 @@ encoded in an unusual way, and the caller then leaves the whole read to TensorSt
 from __future__ import annotations
 
 import os
+import sys
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
@@ -21,11 +22,14 @@ from neuroloom.core.boxes import Box, Triple
 from neuroloom.core.frames import inside
 from neuroloom.store.precomputed import PrecomputedScale
 
-FEWEST_CHUNKS = 8
-"""For fewer, it does not pay to import numba."""
 CACHE_BYTES = 2**27
 
 _decoders = ThreadPoolExecutor(min(os.cpu_count() or 1, 8), "decoder")
+
+
+def is_worthwhile(chunks: int) -> bool:
+    """Whether to read so many chunks here. A command that reads little is spared numba's import."""
+    return chunks >= (8 if "numba" in sys.modules else 256)
 
 
 class Chunk(NamedTuple):
@@ -105,7 +109,7 @@ class ChunkReader:
         numbers = np.ravel_multi_index(tuple(places.T), chunks.counts)
         order = np.argsort(numbers, kind="stable")
         distinct, starts = np.unique(numbers[order], return_index=True)
-        if len(distinct) < FEWEST_CHUNKS:
+        if not is_worthwhile(len(distinct)):
             return None
         rows_in = dict(zip(distinct.tolist(), np.split(order, starts[1:]), strict=True))
 

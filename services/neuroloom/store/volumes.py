@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from neuroloom.core.boxes import BlockGrid, Box, Triple
 from neuroloom.locations.paths import AnyPath, for_each, kvstore
-from neuroloom.store.chunk_reading import FEWEST_CHUNKS, ChunkCache, open_reader
+from neuroloom.store.chunk_reading import ChunkCache, is_worthwhile, open_reader
 from neuroloom.store.files import Files
 from neuroloom.store.precomputed import PrecomputedScale
 from neuroloom.store.zarr_arrays import ZarrArray
@@ -26,7 +26,7 @@ SKELETON_FOLDER = "skeletons"
 PROPERTIES_FOLDER = "segment_properties"
 
 PRIVATE = ("work/", "transforms/", "detections/")
-_CACHE_BYTES = 2**26
+_CACHE_BYTES = 2**27
 
 Method = Literal["mean", "mode"]
 
@@ -156,9 +156,7 @@ class StoredVolume(Volume):
     def read_ahead(self, box: Box, every: Triple = (1, 1, 1)) -> Callable[[], NDArray[Any]]:
         is_inside = box.clipped(self.box) == box
         if not (
-            self._reader
-            and is_inside
-            and len(self._layout.chunks.overlapping(box)) >= FEWEST_CHUNKS
+            self._reader and is_inside and is_worthwhile(len(self._layout.chunks.overlapping(box)))
         ):
             return self._read_ahead(box, every)
         wait = self._reader.read_ahead(box, every)

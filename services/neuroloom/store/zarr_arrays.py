@@ -79,10 +79,11 @@ class ZarrArray:
         import imagecodecs
 
         for chunk in BlockGrid(Box.of_shape(values.shape[1:]), self.chunks.block):
-            # Zarr pads the chunks at the edge.
-            padded = np.zeros((len(values), *self.chunks.block), values.dtype)
-            padded[:, *chunk.slices(chunk)] = values[:, *chunk.slices()]
-            yield bytes(imagecodecs.zstd_encode(padded.tobytes(), level=_LEVEL))
+            own = values[:, *chunk.slices()]
+            if chunk.shape != self.chunks.block:  # Zarr pads the chunks at the edge
+                lacking = np.subtract(self.chunks.block, chunk.shape)
+                own = np.pad(own, [(0, count) for count in (0, *lacking)])
+            yield bytes(imagecodecs.zstd_encode(np.ascontiguousarray(own).tobytes(), level=_LEVEL))
 
     def write_shard(self, files: Files, shard: int, chunks: Mapping[int, bytes]) -> None:
         whole = Box.of_shape(self.shards.block, self.shards[shard].start)

@@ -55,7 +55,11 @@ class _Surroundings:
         """Long at a tip, where it points away from the region."""
         way, self.beyond_nm = unit(self.outward).astype(np.float32), np.zeros(count, np.float32)
         """How much further the region goes on in that direction."""
-        ahead = sum((centres[other, k] - centres[own, k]) * way[own, k] for k in range(3))
+        own, other = own.astype(np.intp), other.astype(np.intp)
+        ahead = sum(
+            (along.take(other) - along.take(own)) * step.take(own)
+            for along, step in zip(centres.T.copy(), way.T.copy(), strict=True)
+        )
         np.maximum.at(self.beyond_nm, own, np.asarray(ahead, np.float32))
 
     def columns(self, rows: IndexArray, towards: FloatArray) -> list[NDArray[np.floating]]:
