@@ -15,6 +15,8 @@ def as_large(monkeypatch, cells_per_batch=7, parts_per_task=2):
     monkeypatch.setattr(shuffle, "MOST_FILES_PER_TASK", 2)
     monkeypatch.setattr(stages, "BATCH_CELLS", cells_per_batch)
     monkeypatch.setattr(suggestions, "REGION_NM", 500)
+    # A worker process would not have these patches.
+    monkeypatch.setattr("neuroloom.pipeline.edit_executor.PATIENCE_SECONDS", float("inf"))
     listed, running, perform, below = {}, [], tasks._perform, Files.below
 
     def watched(task, *rest):
