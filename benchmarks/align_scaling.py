@@ -3,6 +3,7 @@
 Usage: python -m benchmarks.align_scaling IMAGES FOLDER   (a new folder)
 """
 
+import math
 import sys
 from pathlib import Path
 
@@ -12,6 +13,8 @@ import numpy as np
 import neuroloom
 from benchmarks.measuring import measured
 from tests.aligner.planting import cut_tiles, distorted, distortions
+
+SECTIONS, TILES_ACROSS = (64, 640), (10, 32)
 
 
 def align(folder, options):
@@ -23,20 +26,22 @@ def stack(sections, count, folder):
     """Goes back and forth through the sections."""
     folder.mkdir(parents=True)
     order = [*range(len(sections)), *range(len(sections) - 2, 0, -1)]
-    for z, at in enumerate(distortions(count, (1024, 1024), 512, np.random.default_rng(0))):
+    shape = sections[0].shape
+    for z, at in enumerate(distortions(count, shape, min(shape) // 2, np.random.default_rng(0))):
         cv2.imwrite(str(folder / f"{z}.png"), distorted([sections[order[z % len(order)]]], [at])[0])
     return {}
 
 
 def mosaic(sections, count, folder):
-    rows = [np.hstack(sections[n : n + 10]) for n in range(0, 100, 10)]
+    across = math.isqrt(len(sections))
+    rows = [np.hstack(sections[n : n + across]) for n in range(0, across**2, across)]
     cut_tiles(np.vstack(rows), folder, np.random.default_rng(0), count=count)
     return {"tiles": "t_{row}_{col}.png", "overlap": 0.17}
 
 
 def main(images, folder):
     sections = [cv2.imread(str(file), 0) for file in sorted(images.iterdir())]
-    for make, counts in ((stack, (64, 640)), (mosaic, (10, 32))):
+    for make, counts in ((stack, SECTIONS), (mosaic, TILES_ACROSS)):
         places = [folder / f"{make.__name__}-{count}" for count in counts]
         small, large = (
             measured(align, place, make(sections, count, place))

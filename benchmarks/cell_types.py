@@ -23,6 +23,8 @@ from neuroloom.classifier.similarity import IndexCells
 from neuroloom.store.features import feature_columns, read_features
 from neuroloom.store.run import Run
 
+GENERATED_ROWS, LABELLED_ROWS = (10_000, 100_000), 160
+
 
 def trained(run, labels, features, seed=0):
     out = run.with_name(f"{run.name}-{seed}.safetensors")
@@ -110,17 +112,17 @@ def classify_and_index(folder, model):
 
 def scaling(data, folder):
     model, seconds = folder / "generated.safetensors", []
-    for count in (10_000, 100_000):
+    for count in GENERATED_ROWS:
         run, truth = generated_run(folder, count)
         if not seconds:
-            truth[:160].to_csv(labels := folder / "generated.csv", index=False)
+            truth[:LABELLED_ROWS].to_csv(labels := folder / "generated.csv", index=False)
             print(train_cell_type(run, model, labels=labels, overwrite=True).scores)
         took, peak, _ = measured(classify_and_index, run, model)
         seconds.append(took)
-        cells = Run.open(run).tables.read("cells").to_pandas()[160:]
+        cells = Run.open(run).tables.read("cells").to_pandas()[LABELLED_ROWS:]
         print(
             f"{count:,} rows: {took:.1f} s, {peak:.2f} GiB. Right: "
-            f"{np.mean(cells.type == truth.type[160:]):.3f}, with a mean probability of "
+            f"{np.mean(cells.type == truth.type[LABELLED_ROWS:]):.3f}, with a mean probability of "
             f"{cells.type_probability.mean():.3f}. Flagged: {cells.unlike_training.mean():.3f}"
         )
     print(f"Ten times the rows: {seconds[1] / seconds[0]:.1f}× the time")

@@ -57,16 +57,16 @@ def connect(folder):
 
 def main():
     first = None
-    for millions in map(int, sys.argv[1:] or (10, 100)):
+    for millions in map(float, sys.argv[1:] or (10, 100)):
         with tempfile.TemporaryDirectory() as folder:
-            generate(Path(folder), millions * 10**6)
+            generate(Path(folder), round(millions * 10**6))
             seconds, peak, (pairs, matrices, workers, workers_peak) = measured(
                 connect, Path(folder)
             )
         seconds += workers
         first = first or seconds
         print(
-            f"{millions} M synapses, {pairs:,} connections: {seconds:.1f} processor seconds "
+            f"{millions:g} M synapses, {pairs:,} connections: {seconds:.1f} processor seconds "
             f"({seconds / first:.1f} times the first; matrices {matrices:.1f}), "
             f"{peak + workers_peak:.2f} GiB",
             flush=True,

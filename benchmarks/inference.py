@@ -21,6 +21,8 @@ from neuroloom.models.cards import load_model
 from neuroloom.models.device import Backend, best_backend
 from neuroloom.models.inference import HALO, TILE, Predictor
 
+WIDTHS, SIDES = (32, 64, 128, 256), (34, 66, 130)
+
 
 def least_seconds(function, repeats):
     seconds = []
@@ -40,8 +42,8 @@ def operations(function):
 def peak_gflops(dtype):
     """The best of wide 3×3 convolutions, unpadded, whose features stay in the cache."""
     rates = []
-    for width in (32, 64, 128, 256):
-        for side in (34, 66, 130):
+    for width in WIDTHS:
+        for side in SIDES:
             features, weights = (
                 torch.randn(shape, dtype=dtype).contiguous(memory_format=torch.channels_last)
                 for shape in ((2, width, side, side), (width, width, 3, 3))

@@ -22,10 +22,21 @@ class Cost(NamedTuple):
     """Of the largest process."""
 
 
-def commanded(module, *arguments) -> Cost:
-    """What `python -m module` costs on all cores, with its start-up. Linux only."""
+def processor_name() -> str:
+    found = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    return f"{len(os.sched_getaffinity(0))} cores of {found[1] if found else 'an unknown CPU'}"
+
+
+def commanded(module, *arguments, checkout=None) -> Cost:
+    """What `python -m module` costs on all cores, with its start-up. Linux only.
+
+    `checkout` is another folder of this project, whose package is then used.
+    """
+    own = {"PYTHONPATH": str(Path(checkout, "services").resolve())} if checkout else {}
     started = time.perf_counter()
-    process = subprocess.Popen([sys.executable, "-m", module, *map(str, arguments)])
+    process = subprocess.Popen(
+        [sys.executable, "-m", module, *map(str, arguments)], env=os.environ | own
+    )
     _, status, usage = os.wait4(process.pid, 0)
     process.returncode = os.waitstatus_to_exitcode(status)
     if process.returncode:

@@ -22,6 +22,7 @@ from scripts.reference_tissues import read_hippocampus, read_tissue
 from scripts.train_synapse_model import DENSITY, VESICLE, clouds_of
 
 PIXEL_NM, SECTION_NM, DEPTH, NEAR_NM = 5, 30, 8, 150
+SECTIONS = range(0, 20, 6)
 
 
 def outlined_length_nm(mask):
@@ -38,7 +39,7 @@ def main(data, folder, model=None):
     profiles = read_hippocampus(data, "stack").labels.astype(np.uint32)
     folder.mkdir(parents=True, exist_ok=True)
     ratios, outlined, found, shared = [], 0, 0, np.zeros(3)
-    for z in range(0, 20, 6):
+    for z in SECTIONS:
         np.save(images := folder / f"{z}.npy", np.repeat(tissue.pixels[z : z + 1], DEPTH, 0))
         options = {"voxel_size": (PIXEL_NM, PIXEL_NM, SECTION_NM), "aligned": True, "workers": 1}
         settings = {"synapses.model": model} if model else {}

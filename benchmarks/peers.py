@@ -1,14 +1,18 @@
 """Measures Neuroloom beside its peers, and writes the table in docs/accuracy.md.
 
-Usage: python -m benchmarks.peers DATA FOLDER [ROW …]   (after `pip install waterz crackle-codec`)
+Usage: python -m benchmarks.peers DATA FOLDER [ROW …] [--against CHECKOUT …]
 
-DATA holds `cortex-test` and `labels-512`. FOLDER needs about 10 GB while it runs. The rows are
-segmentation, networks, inference, shapes, scaling and repeat; those not named stay as they are.
+It needs `pip install waterz crackle-codec`. DATA holds `cortex-test` and `labels-512`. FOLDER needs
+about 10 GB while it runs. The rows are segmentation, networks, inference, shapes, scaling, repeat
+and earlier; those not named stay as they are.
+
+The row `earlier` needs `--against`: a folder with an earlier commit of this project, such as one
+from `git worktree add`, in which `make protos` has been run. The row calls it by the folder's name.
 """
 
+import argparse
 import os
 import shutil
-import sys
 import tempfile
 from functools import cached_property
 from pathlib import Path
@@ -16,11 +20,12 @@ from pathlib import Path
 import numpy as np
 
 import neuroloom
-from benchmarks.measuring import commanded, measured
+from benchmarks.measuring import commanded, measured, processor_name
 
 PAGE = Path(__file__).parents[1] / "docs" / "accuracy.md"
 START, END = "<!-- benchmarks.peers writes this table -->\n", "<!-- end of the table -->\n"
 HEADER = "| | Measured | Figure | Aim | |\n|---|---|---|---|---|\n"
+SECTIONS = (64, 640)
 ROWS = {
     "segmentation": ("Images to segmentation, against the plain tools", "≥ 3×, no worse VOI"),
     "networks": ("Share of a whole run in the networks", "≥ 50%"),
@@ -28,19 +33,20 @@ ROWS = {
     "shapes": ("Meshes and skeletons of `labels-512`, against zmesh and kimimaro", "≤ 1.3×"),
     "scaling": ("All stages on 640 sections, against 64", "≤ 1.15×, ≤ 1.3×"),
     "repeat": ("Repeating a finished run, against the first", "≤ 2%"),
+    "earlier": ("All stages, against earlier commits", "≥ 1.15×"),
 }
 
 
 class Rows:
     """Each row gives what was measured, the figure, and whether that meets the aim."""
 
-    def __init__(self, data, folder):
-        self._data, self._folder = data, folder
+    def __init__(self, data, folder, checkouts=()):
+        self._data, self._folder, self._checkouts = data, folder, checkouts
         self._images = data / "cortex-test" / "images"
 
-    def _run(self, images, name, *more, module="neuroloom"):
+    def _run(self, images, name, *more, module="neuroloom", checkout=None):
         options = ["--voxel-size", "6x6x30", "--aligned", "--out", self._folder / name]
-        return commanded(module, "run", images, *options, *more)
+        return commanded(module, "run", images, *options, *more, checkout=checkout)
 
     def warm_up(self):
         """The first run after installing also compiles numba's functions."""
@@ -83,7 +89,7 @@ class Rows:
         return compare(self._data / "labels-512" / "labels.ckl.gz", self._folder)
 
     def scaling(self):
-        small, large = (self._run(self._mirrored(n), f"run-{n}") for n in (64, 640))
+        small, large = (self._run(self._mirrored(n), f"run-{n}") for n in SECTIONS)
         time, memory = large.processor / small.processor / 10, large.peak_gib / small.peak_gib
         return (
             f"{_seconds(large)} against {_seconds(small)}; "
@@ -100,11 +106,22 @@ class Rows:
         text = f"{again.processor:.1f} s ({again.clock:.1f}), with its start-up"
         return text, f"{share:.1%} ({by_clock:.1%})", max(share, by_clock) <= 0.02
 
+    def earlier(self):
+        own, texts, figures, ratios = self._run(self._images, "own"), [], [], []
+        for number, checkout in enumerate(self._checkouts):
+            self._run(self._mirrored(4), f"warm-{number}", checkout=checkout)
+            other = self._run(self._images, f"earlier-{number}", checkout=checkout)
+            ratios.append(other.processor / own.processor)
+            texts.append(f"{_seconds(other)} for {checkout.name}")
+            figures.append(f"{ratios[-1]:.2f}× ({other.clock / own.clock:.2f}×)")
+        text = f"{_seconds(own)} against {' and '.join(texts)}"
+        return text, f"{' and '.join(figures)} as fast", min(ratios) >= 1.15
+
     def _mirrored(self, count):
         """The real sections, forwards and backwards in turn."""
         real, folder = sorted(self._images.iterdir()), self._folder / f"images-{count}"
         cycle = real + real[-2:0:-1]
-        folder.mkdir()
+        folder.mkdir(exist_ok=True)
         for z in range(count):
             shutil.copy(cycle[z % len(cycle)], folder / f"{z:03}{real[0].suffix}")
         return folder
@@ -135,19 +152,31 @@ def with_row(page, name, text, figure, is_met):
     return before + START + HEADER + rows + END + after
 
 
-def main(arguments):
-    if len(arguments) < 2 or set(arguments[2:]) - set(ROWS):
-        sys.exit(__doc__)
-    data, folder = map(Path, arguments[:2])
-    folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=folder) as scratch:
-        rows = Rows(data, Path(scratch))
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("rows", nargs="*")
+    parser.add_argument("--against", type=Path, action="append", default=[], metavar="CHECKOUT")
+    given = parser.parse_args()
+    names = given.rows or [name for name in ROWS if name != "earlier" or given.against]
+    if set(names) - set(ROWS):
+        parser.error(f"the rows are {', '.join(ROWS)}")
+    if "earlier" in names and not given.against:
+        parser.error("the row earlier needs --against")
+    for checkout in given.against:  # Python would silently take the installed package instead
+        if not (checkout / "services/neuroloom/__init__.py").is_file():
+            parser.error(f"{checkout} is no checkout of this project")
+    given.folder.mkdir(parents=True, exist_ok=True)
+    print(processor_name())
+    with tempfile.TemporaryDirectory(dir=given.folder) as scratch:
+        rows = Rows(given.data, Path(scratch), given.against)
         rows.warm_up()
-        for name in arguments[2:] or ROWS:
+        for name in names:
             result = getattr(rows, name)()
             print(name, *result[:2], sep=": ", flush=True)
             PAGE.write_text(with_row(PAGE.read_text(), name, *result))
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    main()

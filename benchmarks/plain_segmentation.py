@@ -1,4 +1,4 @@
-"""The peer of our segmentation: our network in plain fp32 PyTorch, scikit-image and waterz.
+"""The peer of our segmentation: the released network in plain PyTorch, scikit-image and waterz.
 
 Usage: python -m benchmarks.plain_segmentation IMAGES OUT.npy   (after `pip install waterz`)
 
@@ -16,15 +16,16 @@ from skimage.segmentation import watershed
 from torch import nn
 
 from neuroloom.core.boxes import BlockGrid, Box
-from neuroloom.models.cards import load_model
+from neuroloom.models.cards import SHIPPED, load_model
 from neuroloom.models.inference import HALO, TILE
 from neuroloom.models.unet import Conv, network_of
 
 THRESHOLD = 0.5
+RELEASED = str(SHIPPED / "segmenter-cortex.safetensors")
 
 
-def plain_network():
-    network = network_of(load_model(None, "segmenter"))
+def plain_network(model=None):
+    network = network_of(load_model(model, "segmenter"))
     for module in network.modules():
         if isinstance(module, Conv):
             module.__class__ = nn.Conv3d
@@ -38,7 +39,7 @@ def plain_network():
 def affinities_of(pixels):
     image = pixels.astype(np.float32)
     image = (image - image.mean((1, 2), keepdims=True)) / image.std((1, 2), keepdims=True)
-    network, whole = plain_network(), Box.of_shape(image.shape)
+    network, whole = plain_network(RELEASED), Box.of_shape(image.shape)
     affinities = np.empty((3, *image.shape), np.float32)
     for tile in BlockGrid(whole, TILE):
         seen = tile.grown(HALO).clipped(whole)

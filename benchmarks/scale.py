@@ -12,17 +12,19 @@ import sys
 import tempfile
 from pathlib import Path
 
-import neuroloom
 from benchmarks import scale_probes as probes
 from benchmarks import scale_queries as queries
 from benchmarks.measuring import measured
-from benchmarks.scale_plan import Simulation, keeping_intermediates
+from benchmarks.sample import run_sample, sample_of
 from neuroloom.blockwise.shuffle import Regroup
+from neuroloom.pipeline.estimate.prices import EXAMPLE_PRICES
+from neuroloom.pipeline.estimate.simulation import Simulation
+from neuroloom.pipeline.estimate.totals import gpu_hours, processor_hours, totals_of
 from neuroloom.pipeline.image_inputs import group_size
 from neuroloom.pipeline.stages import STAGES
 from neuroloom.store.run import LEDGER, Run
 
-GPU_FLOPS, COPIES = 20e12, 100_000
+COPIES, SCANNED_PARTS, DRIVEN_TASKS = 100_000, (200, 3000, 15_000), (30_000, 300_000)
 DAYS, TALLIES_A_DAY = 100, 86_400 // 2
 """The driver rewrites a tally every 2 s, so an assumed duration decides how many it writes."""
 
@@ -42,13 +44,18 @@ def objects_written(plan):
 
 
 def print_stages(plan):
-    print("\n| Stage | Steps | Tasks | Objects written | TB written |\n|---|--:|--:|--:|--:|")
+    print(
+        "\n| Stage | Steps | Tasks | Objects written | TB written | Processor hours | GPU hours |"
+    )
     for stage in (*STAGES, "all"):
         nodes = [node for node in plan.graph if stage in (node.stage, "all")]
         tasks, objects, size = (
             sum(of[node] for node in nodes) for of in (plan.tasks, plan.written, plan.written_bytes)
         )
-        print(f"| {stage} | {len(nodes)} | {tasks:,} | {objects:,} | {size / 1e12:,.1f} |")
+        print(f"| {stage} | {len(nodes)} | {tasks:,} | {objects:,} | {size / 1e12:,.1f} |", end="")
+        for hours in (processor_hours, gpu_hours):
+            print(f" {sum(hours(plan, node) for node in nodes):,.0f} |", end="")
+        print()
     shuffled = sum(n for node, n in plan.written.items() if isinstance(node.step, Regroup))
     print(f"Of those objects, {shuffled:,} are of shuffles. The ledger adds", end=" ")
     print(f"{plan.ledger_writes:,}, and {DAYS * TALLIES_A_DAY:,} tallies in {DAYS} days")
@@ -64,14 +71,13 @@ def print_storage(plan):
         if size > 1e10 or folder == LEDGER:
             print(f"| {folder} | {files:,} | {size / 1e12:,.1f} |")
     print(f"| all | {plan.stored(plan.files):,} | {plan.stored(plan.bytes) / 1e12:,.1f} |")
-    print(f"Peak: {plan.peak[0] / 1e12:,.0f} TB, at the end of {plan.peak[1]}")
+    print(f"Peak: {plan.peak_bytes / 1e12:,.0f} TB, at the end of {plan.peak_step}")
 
 
-def print_networks(plan):
-    for kind in ("segmenter", "synapses"):
-        flops = probes.flops_per_voxel(kind, plan.run.frame)
-        hours = flops * plan.run.frame.box.voxels / GPU_FLOPS / 3600
-        print(f"{kind}: {flops:,.0f} FLOP a voxel, {hours:,.0f} GPU hours")
+def print_costs(plan):
+    totals = totals_of(plan)
+    print(f"\nFLOP a voxel: {plan.sample.flops_per_voxel}\n{totals}")
+    print({name: round(cost) for name, cost in totals.costs(EXAMPLE_PRICES).items()})
 
 
 def print_merging(plan, per_um2):
@@ -80,12 +86,12 @@ def print_merging(plan, per_um2):
         print(f"{name}: {tasks:,} tasks of up to {gib:,.1f} GiB")
 
 
-def print_shuffles(plan):
+def print_shuffles(plan, sample):
     print("\n| Shuffle | Rounds | Tasks of the first | Files a task | MB a task | TB a round |")
     for node in plan.graph:
         if isinstance(node.step, Regroup) and node.name.endswith("-0"):
             layout, size = node.step.shuffle.layout(), plan.written_bytes[node]
-            held = probes.shuffled_bytes(plan.sample, node.step.outputs[0]) * plan.times
+            held = probes.shuffled_bytes(sample, node.step.outputs[0]) * plan.times
             tasks = min(layout.first_tasks, layout.tasks)
             print(f"| {node.step.shuffle.name} | {layout.rounds} | {layout.first_tasks:,}", end="")
             print(f" | {layout.radix} | {held / tasks / 1e6:.1f} | {size / 1e12:.2f} |")
@@ -96,17 +102,18 @@ def print_scan(sample, folder):
         return measured(probes.scan, sample.root, Path(folder, f"scan-{parts}"), parts, rows)
 
     rows = sample.tables.row_count("supervoxels")
-    (_, few_gib, few_s), (_, many_gib, many_s) = scan(3000, 10), scan(15_000, 10)
-    part_s, row_s = (many_s - few_s) / 12_000, scan(200, rows)[2] / (200 * rows)
+    full, few, many = SCANNED_PARTS
+    (_, few_gib, few_s), (_, many_gib, many_s) = scan(few, 10), scan(many, 10)
+    part_s, row_s = (many_s - few_s) / (many - few), scan(full, rows)[2] / (full * rows)
     print(f"\nA scan: {part_s * 1e3:.2f} ms a part, {1e-6 / row_s:.0f} M rows a second", end=", ")
-    print(f"{few_gib:.2f} GiB for 3,000 parts and {many_gib:.2f} for 15,000")
+    print(f"{few_gib:.2f} GiB for {few:,} parts and {many_gib:.2f} for {many:,}")
 
 
-def print_queries(plan, folder):
+def print_queries(plan, sample, folder):
     print("\n| Step | Rows measured | GiB | Seconds | Rows in all | Hours |")
     for stage, name in queries.SOURCES:
         scratch, copies = Path(folder, name), queries.copies_for(name, COPIES)
-        roots = (plan.sample.root, plan.run.root, scratch)
+        roots = (sample.root, plan.run.root, scratch)
         rows = measured(queries.prepare, *roots, stage, name, copies)[2]
         _, peak, seconds = measured(queries.seconds_of, scratch, stage, name)
         shutil.rmtree(scratch)
@@ -120,7 +127,7 @@ def print_queries(plan, folder):
 
 def print_driver(plan):
     print(f"\nThe driver, on a step of {len(plan.run.groups):,} tasks")
-    for tasks in (30_000, 300_000):  # the second resumes the first
+    for tasks in DRIVEN_TASKS:  # the second resumes the first
         _, peak, (seconds, files, size) = measured(probes.drive, plan.run.root, tasks)
         print(f"{tasks:,} tasks: {tasks / seconds:,.0f} a second, {peak:.3f} GiB", end=", ")
         print(f"a ledger of {files} files and {size:,} bytes")
@@ -128,31 +135,29 @@ def print_driver(plan):
 
 
 def main(images, location, side_um=1000):
-    with keeping_intermediates():
-        neuroloom.run(images, location, voxel_size="6x6x30", workers=1)
-    sample = Run.open(location)
+    sample = run_sample(images, Path(location))
+    densities = sample_of(sample)
     um3 = sample.frame.box.voxels * sample.frame.voxel_nm3 / 1e9
-    segments, (inside, ending) = sample.tables.row_count("segments"), probes.segments_in(sample)
-    print(f"{um3:.0f} µm³ with {segments} segments", end=": ")
-    print(f"{inside} touch no face, and {ending:.0f} are counted")
+    print(f"{um3:.0f} µm³. Its segments by the faces they touch: {densities.segments_by_faces}")
     with tempfile.TemporaryDirectory() as folder:
         run = cube(sample, Path(folder, "run"), float(side_um))
         held, stored = measured(probes.merging_per_um2, sample.root, Path(folder, "merging"))[2]
         seams = probes.seam_bytes(run, stored)
-        plan = Simulation(sample, run.root, run.manifest, ending / segments, seams)
+        plan = Simulation(densities, run.root, run.manifest, more_bytes=seams)
         print(f"{run.frame.box.voxels:.3g} voxels in {len(run.grid):,} blocks", end=" ")
         print(f"and {len(run.groups):,} groups of {run.manifest.group_size}")
         counted = ("supervoxels", "segments", "cells", "batches", "synapses")
         print({name: f"{plan.rows(name):.2g}" for name in counted})
         print_stages(plan)
-        cut = Simulation(sample, Path(folder, "cut"), run.manifest)
+        inside = densities.model_copy(update={"segments_by_faces": {"000": 1}})
+        cut = Simulation(inside, Path(folder, "cut"), run.manifest)
         print(f"If every segment of the sample counted: {objects_written(cut):,}")
         print_storage(plan)
-        print_networks(plan)
+        print_costs(plan)
         print_merging(plan, held)
-        print_shuffles(plan)
+        print_shuffles(plan, sample)
         print_scan(sample, folder)
-        print_queries(plan, folder)
+        print_queries(plan, sample, folder)
         seconds, peak, _ = measured(probes.solve_alignment, run.frame.box.shape[0])
         print(f"poses: {seconds:.0f} s, {peak:.2f} GiB")
         print_driver(plan)

@@ -8,7 +8,7 @@ import time
 import tracemalloc
 from concurrent.futures import Future
 from contextlib import suppress
-from itertools import pairwise, product
+from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
@@ -24,25 +24,12 @@ from neuroloom.pipeline.settings import Settings
 from neuroloom.pipeline.stages import steps_of
 from neuroloom.pipeline.tasks import Result
 from neuroloom.store import parts as table_parts
-from neuroloom.store.run import BASE, LEDGER, SEGMENTATION, Run
+from neuroloom.store.run import BASE, LEDGER, Run
 from neuroloom.store.schemas import table_paths
 
 
 def step_named(run, stage, name):
     return next(step for step in steps_of(run, stage) if step.name == name)
-
-
-def segments_in(sample):
-    """Those that touch no face, and those that end inside, averaged over the eight corners.
-
-    A segment counts for a corner if it touches none of that corner's faces. A long neurite that
-    only passes through may still count, so the second is too high, as the first is too low.
-    """
-    labels = sample.volume(SEGMENTATION).read(sample.frame.box)
-    faces = [[set(np.unique(labels.take(end, axis))) for end in (0, -1)] for axis in range(3)]
-    every = set(sample.tables.read("segments")["segment_id"].to_numpy())
-    ending = [len(every.difference(*corner)) for corner in product(*faces)]
-    return len(every.difference(*(face for pair in faces for face in pair))), np.mean(ending)
 
 
 def open_faces_um2(run, cells, box):

@@ -18,7 +18,7 @@ from neuroloom.training.nodes.examples import cut_out, read_labels
 from neuroloom.training.nodes.job import scores_of
 from neuroloom.training.nodes.losses import linear_head
 
-DRAWS = 100
+DRAWS, LABELS = 100, (3, 10, 30)
 
 
 def untrained(cutouts):
@@ -28,7 +28,7 @@ def untrained(cutouts):
     for module in network.modules():
         module.momentum = None
     with torch.no_grad():
-        network(as_input(cutouts[:: len(cutouts) // 256], "cpu"))
+        network(as_input(cutouts[:: max(len(cutouts) // 256, 1)], "cpu"))
     return network
 
 
@@ -53,7 +53,7 @@ def main(folder, out):
     networks = {"SimCLR": node_network_of(model), "untrained": untrained(nodes.cutouts)}
     for name, network in networks.items():
         embeddings = outputs_of(network, nodes.cutouts)
-        for count in (3, 10, 30):
+        for count in LABELS:
             rng = np.random.default_rng(0)
             scores = [
                 few_labels(embeddings, classes, nodes.segment_ids, count, rng) for _ in range(DRAWS)

@@ -53,9 +53,12 @@ def test_the_estimate_goes_with_the_size_and_with_the_workers_that_have_a_block(
 
     chunked(tmp_path, "zarr")
     small = estimate([64, 1024, 1024], 2)
-    assert estimate([640, 1024, 1024], 2) / small == pytest.approx([10, 1, 10])
+    assert estimate([640, 1024, 1024], 2)[:2] / small[:2] == pytest.approx([10, 1])
     assert estimate([64, 1024, 1024], 100) / small == pytest.approx([0.5, 2, 1])
-    assert estimate([64, 1024, 1024], 2, "12x12x30") / small == pytest.approx([4, 1, 1])
+    # Neither the models nor the report grow, and only aligning sees the pixels as they are.
+    larger, largest = (estimate([depth, 1024, 1024], 2)[2] for depth in (6400, 64_000))
+    assert largest / larger == pytest.approx(10, rel=0.05)
+    assert 3 < estimate([64, 1024, 1024], 2, "12x12x30")[0] / small[0] < 4
 
 
 @pytest.mark.parametrize(

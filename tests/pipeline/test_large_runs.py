@@ -10,11 +10,12 @@ import pyarrow as pa
 import pytest
 
 import neuroloom
-from benchmarks.scale_plan import Simulation, keeping_intermediates
+from benchmarks.sample import keeping_intermediates, sample_of
 from neuroloom.blockwise import shuffle
 from neuroloom.morphology.config import MorphologyConfig
 from neuroloom.morphology.suggestions import TIPS, suggesting_steps
 from neuroloom.pipeline import image_inputs, tasks
+from neuroloom.pipeline.estimate.simulation import Simulation
 from neuroloom.pipeline.ledger import Ledger
 from neuroloom.pipeline.stages import STAGES, steps_of
 from neuroloom.store.files import Files
@@ -147,7 +148,7 @@ def test_the_estimate_counts_the_files_of_a_real_run(finished, large, tmp_path, 
     small = Run.open(finished)
     large.apply(monkeypatch)
     run = Run.open(large.root)
-    plan = Simulation(run, tmp_path, run.manifest)
+    plan = Simulation(sample_of(run), tmp_path, run.manifest)
     outputs = {output for node in plan.graph for output in node.step.outputs}
     assert {o: plan.files[o] for o in outputs} == {o: run.files.count(o) for o in outputs}
     writes = Counter()

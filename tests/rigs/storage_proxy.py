@@ -35,6 +35,8 @@ class StorageProxy(ThreadingHTTPServer):
         """The requests that carried a login, by bucket."""
         self.sent = Counter()
         """The bytes of the answers, by bucket."""
+        self.requests = Counter()
+        """By bucket, kind, and the object's name or the listed prefix."""
         self.changing = threading.Lock()
 
     def handle_error(self, request, client_address):
@@ -76,6 +78,7 @@ class _Handler(BaseHTTPRequestHandler):
             return 400, {}, b'{"error": "invalid_grant", "error_description": "Expired."}'
         query = dict(parse_qsl(url.query))
         bucket, name = re.search(r"/b/?([^/]*)(?:/o/(.+))?", url.path).groups()
+        self.count(bucket, unquote(name or ""), query, body)
         if refusal := self.refusal(bucket):
             return _error(refusal)
         if (rule := self.server.access.get(bucket)) == "paying":
@@ -99,6 +102,16 @@ class _Handler(BaseHTTPRequestHandler):
         with self.server.changing:
             self.server.sent[bucket] += len(answer[2])
         return answer
+
+    def count(self, bucket, name, query, body):
+        if self.command == "GET":
+            key = ("reads", name) if name else ("listings", query.get("prefix", ""))
+        elif query.get("uploadType") == "multipart":
+            key = "writes", query.get("name") or _name_in(body)
+        else:
+            key = "deletions" if self.command == "DELETE" else "writes", query.get("name", name)
+        with self.server.changing:
+            self.server.requests[bucket, *key] += 1
 
     def refusal(self, bucket):
         rule, has_login = self.server.access.get(bucket), "Authorization" in self.headers

@@ -88,7 +88,7 @@ class RegionGraph(GroupStep):
         nodes, edges = region_graph(labels, self.affinities_in(box), run.frame.within(box))
         run.block_table("nodes").write(index, nodes.columns())
         run.block_table("edges").write(index, edges.columns())
-        if run.files.exists(f"{TISSUE}/info"):
+        if run.files.is_file(f"{TISSUE}/info"):
             own, flags = labels[box.slices(wider)], run.volume(TISSUE).read(box)
             ids = np.sort(nodes.ids)
             table = {"supervoxel_id": ids, "voxels": _counts(ids, own)}

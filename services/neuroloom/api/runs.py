@@ -247,14 +247,19 @@ def info(
     axes: Axes = None,
     channel: Channel = None,
     workers: Workers = None,
+    aligned: bool = False,
+    prices: Annotated[Mapping[str, float] | None, Arg(command_name="price")] = None,
 ) -> results.Info:
-    """Says how a file will be read, and estimates a run's time, memory and disk.
+    """Says how a file will be read, and estimates a run's time, memory, storage and cost.
 
-    A volume is checked as `run` checks images. Nothing is written.
+    A volume is checked as `run` checks images. Only temporary files are written.
 
     Args:
         path: A volume, a table, an SWC file or a mesh.
         workers: The workers that the estimate assumes. By default one for each core.
+        aligned: The sections are aligned already.
+        prices: Your own prices, in any one currency: gb_month, 1000_writes, 1000_listings,
+            1000_reads, processor_hour and gpu_hour. The defaults are examples in US dollars.
 
     Example:
         >>> found = neuroloom.info("images.npy", voxel_size="6x6x30")
@@ -263,4 +268,4 @@ def info(
     """
     from neuroloom.pipeline.info import describe_file
 
-    return describe_file(path, voxel_size, axes, channel, workers)
+    return describe_file(path, voxel_size, axes, channel, workers, aligned, prices)

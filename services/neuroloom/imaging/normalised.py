@@ -32,7 +32,7 @@ def is_bridged(sections: Columns) -> NDArray[np.bool_]:
 
 
 def _has_bright_membranes(run: Run) -> bool:
-    if not run.files.exists(MEMBRANES):
+    if not run.files.is_file(MEMBRANES):
         return False
     return json.loads(run.files.read(MEMBRANES))["membranes"] == "bright"
 
@@ -87,7 +87,7 @@ class MaskedImage(NormalisedImage):
 
     def __init__(self, run: Run, inverts: bool = True) -> None:
         super().__init__(run, inverts)
-        self._classes = run.volume(TISSUE) if run.files.exists(f"{TISSUE}/info") else None
+        self._classes = run.volume(TISSUE) if run.files.is_file(f"{TISSUE}/info") else None
         self._damage = None if run.manifest.aligned else run.volume(DAMAGE)
 
     def read(self, box: Box) -> NDArray[np.float32]:

@@ -101,7 +101,7 @@ def export_layer(
     _require_stored(opened, "segment" if after_edit is not None and not is_table else stage)
     if is_table and not opened.has(layer):
         raise InputError(f"{opened.root} has no table {layer}: its input gives none.")
-    if layer == TISSUE and not opened.files.exists(f"{TISSUE}/info"):
+    if layer == TISSUE and not opened.files.is_file(f"{TISSUE}/info"):
         raise InputError(f"{opened.root} has no tissue classes. See segment.tissue_models.")
     if layer == DAMAGE and opened.manifest.aligned:
         raise InputError(f"{opened.root} was run with --aligned, so no damage was looked for.")

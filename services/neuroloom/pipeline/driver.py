@@ -1,10 +1,11 @@
-"""Takes a run through its steps on any executor, and keeps `run.json` true at every moment."""
+"""Takes a run through its steps on any executor, and keeps the states in `run.json` true."""
 
 from __future__ import annotations
 
 import threading
 import time
 from collections.abc import Collection, Sequence
+from pathlib import Path
 
 from neuroloom.core.errors import InputError, OtherPrecisionError, TaskFailedError
 from neuroloom.core.progress import OnProgress, Progress
@@ -24,6 +25,8 @@ from neuroloom.store.edit_log import count_until
 from neuroloom.store.manifest import Behind, StageStatus
 from neuroloom.store.run import REPORT, Run, is_intermediate, not_ready
 
+_COUNTS_SAVED_EVERY_S = 10
+
 
 class Driver:
     """Carries out a plan. The caller must hold the run's lock."""
@@ -41,6 +44,7 @@ class Driver:
         self._ledger = Ledger(run.files)
         self._records: dict[str, Record] = {}
         self._due: list[Node] = []
+        self._saved_at = time.monotonic()
 
     def complete(
         self, records: dict[str, Record], first_stage: str, voided: Collection[str] = ()
@@ -259,9 +263,19 @@ class Driver:
         return bool(record and record.done) and node not in self._due
 
     def _save_statuses(self, stages: Sequence[str], **changes: str) -> None:
-        run = self._run
+        run, before = self._run, self._without_counts()
         note_precision(run.manifest, self._records)
         for stage in stages:
             status = status_of_stage(stage, self._plan, self._records, self._due)
             run.manifest.stages[stage] = status.model_copy(update=changes)
-        run.save()
+        # A bucket takes one write a second to an object, and many steps are shorter than that.
+        is_running = all(run.manifest.stages[stage].state == "running" for stage in stages)
+        can_wait = (
+            is_running and not isinstance(run.root, Path) and before == self._without_counts()
+        )
+        if not can_wait or time.monotonic() > self._saved_at + _COUNTS_SAVED_EVERY_S:
+            run.save()
+            self._saved_at = time.monotonic()
+
+    def _without_counts(self) -> dict[str, object]:
+        return self._run.manifest.model_dump(exclude={"stages": {"__all__": {"seconds", "tasks"}}})

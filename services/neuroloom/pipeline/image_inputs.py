@@ -134,11 +134,7 @@ def describe(
     size["xy".index(config.compression_axis)] = round(
         size["xy".index(config.compression_axis)] / (1 - config.compression)
     )
-    if (blocks := math.prod(BlockGrid(frame.box, inputs.block).counts)) > _MOST_BLOCKS:
-        raise InputError(
-            f"{images.path} would be {blocks:,} blocks, and a run has at most {_MOST_BLOCKS:,}. "
-            "Give a larger --block-size."
-        )
+    check_block_count(images, frame, inputs.block)
     warnings = notes + check_images(images, frame)
     manifest = Manifest(
         source=_input(Images(images, frame), root, inputs.block, layout, inputs.selection),
@@ -165,6 +161,14 @@ def describe(
         assert isinstance(labels, Labels)
         manifest.warnings += labels.remarks() + _about_row_order(images, labels.source)
     return manifest
+
+
+def check_block_count(images: Source, frame: Frame, block: Triple) -> None:
+    if (blocks := math.prod(BlockGrid(frame.box, block).counts)) > _MOST_BLOCKS:
+        raise InputError(
+            f"{images.path} would be {blocks:,} blocks, and a run has at most {_MOST_BLOCKS:,}. "
+            "Give a larger --block-size."
+        )
 
 
 def group_size(grid: BlockGrid) -> Triple:

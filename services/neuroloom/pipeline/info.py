@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from neuroloom.core.boxes import BlockGrid, Box
 from neuroloom.core.errors import InputError
+from neuroloom.core.frames import Frame, as_xyz
 from neuroloom.io.errors import reading
-from neuroloom.io.inputs import ImportedInputs, Selection
+from neuroloom.io.inputs import ImportedInputs
 from neuroloom.io.meshes import list_cell_files, read_triangles
 from neuroloom.io.swc import SWC_ENDING, is_swc, read_swc
 from neuroloom.io.tables import compressed
@@ -20,10 +23,11 @@ from neuroloom.io.tables.external import open_cells, open_synapses
 from neuroloom.io.tables.matched import ExternalTable
 from neuroloom.io.tables.readers import file_of, has_table_suffix, open_table
 from neuroloom.io.volumes.axes import parse_selection
-from neuroloom.io.volumes.opening import frame_of, open_checked, stored_type
+from neuroloom.io.volumes.opening import frame_of, open_checked
 from neuroloom.io.volumes.source import Source
 from neuroloom.locations.paths import AnyPath, Location, as_path
-from neuroloom.models.resampling import is_isotropic
+from neuroloom.pipeline.estimate.prices import SOURCE, checked_prices
+from neuroloom.pipeline.estimate.sample import shipped_sample
 from neuroloom.pipeline.image_inputs import (
     DEFAULT_BLOCK,
     Size,
@@ -36,11 +40,8 @@ from neuroloom.store.run import MANIFEST
 
 _CELLS = (".off", ".obj", ".ply", ".stl", ".glb", ".gltf", ".index")
 
-# Time and memory by benchmarks/whole_run.py on cortex-test, and the size of its run folder.
-_MEASURED_VOXELS, _MEASURED_SECONDS, _MEASURED_WORKERS = 1024 * 1024 * 100, 104, 2
-_MEASURED_PIXEL_NM = 6
+# The peak of a worker in a run of cortex-test.
 _WORKER_BYTES = 2.01 * 2**30
-_DISK_BYTES_PER_VOXEL, _COPIES_OF_IMAGE = 2.4, 1.3
 
 # Cells and their fragments are from 2.5 µm to a few millimetres across.
 _WIDEST_IN_UM, _NARROWEST_IN_NM = 2500, 10_000
@@ -78,7 +79,18 @@ class Info:
     estimated_seconds: float | None = None
     estimated_memory_bytes: int | None = None
     estimated_disk_bytes: int | None = None
+    """At the run folder's peak."""
     estimate_basis: str | None = None
+    estimated_final_bytes: int | None = None
+    estimated_final_files: int | None = None
+    estimated_peak_files: int | None = None
+    estimated_requests: dict[str, int] | None = None
+    """The writes, listings and reads, if the run folder is in a bucket."""
+    estimated_hours: dict[str, float] | None = None
+    """processor_without_gpus, or else gpu and processor_beside_gpus."""
+    estimated_costs: dict[str, float] | None = None
+    """storage_per_month, requests, and computing_without_gpus or else computing_with_gpus."""
+    prices: dict[str, float] | None = None
 
 
 def describe_file(
@@ -87,14 +99,18 @@ def describe_file(
     axes: str | None,
     channel: int | None,
     workers: int | None,
+    aligned: bool = False,
+    prices: Mapping[str, Any] | None = None,
 ) -> Info:
+    prices = checked_prices(prices)
     place, workers = as_path(path), worker_count(workers)
     if (place / MANIFEST).is_file():
         raise InputError(f"{place} is a run folder. Use `neuroloom status`, or name a file in it.")
     if is_swc(place) and not place.is_dir():
         return _of_cell(list_cell_files([str(place)])[0])
     if is_volume(place):
-        return _of_volume(place, voxel_size, parse_selection(axes, channel), workers)
+        source = open_checked(place, parse_selection(axes, channel), pads=not aligned)
+        return _with_estimate(_of_volume(source, voxel_size), source, workers, aligned, prices)
     if has_table_suffix(place):
         return _of_table(place)
     return _of_cell(list_cell_files([str(place)])[0])
@@ -107,16 +123,16 @@ def is_volume(place: AnyPath) -> bool:
     return not (is_cell or has_table_suffix(place))
 
 
-def _of_volume(place: AnyPath, voxel_size: Size | None, selection: Selection, workers: int) -> Info:
+def _of_volume(source: Source, voxel_size: Size | None) -> Info:
     given = parse_size(voxel_size, "--voxel-size")
-    source, frame, warnings = open_checked(place, selection, pads=True), None, []
+    frame, warnings = None, []
     try:
         frame = frame_of(source, given)
     except InputError as error:
         if given:
             raise
         warnings.append(str(error))
-    found = Info(
+    return Info(
         str(source.path),
         "volume",
         source.format,
@@ -127,40 +143,49 @@ def _of_volume(place: AnyPath, voxel_size: Size | None, selection: Selection, wo
         voxel_size_from="--voxel-size" if given else source.geometry.stated_in if frame else None,
         voxel_offset=(source.offset or (0, 0, 0))[::-1],
     )
-    return _with_estimate(found, source, workers)
 
 
-def _relative_work(voxel_size_nm: tuple[float, float, float] | None) -> float:
-    """Coarse pixels are magnified, and an isotropic volume is predicted along three axes."""
-    if voxel_size_nm is None:
-        return 1
-    x, y, _ = voxel_size_nm
-    magnification = max(x * y / _MEASURED_PIXEL_NM**2, 1)
-    return 3 * magnification if is_isotropic(voxel_size_nm) else magnification
+def _with_estimate(
+    found: Info, source: Source, workers: int, aligned: bool, prices: dict[str, float]
+) -> Info:
+    from neuroloom.pipeline.estimate.totals import assumptions, estimate  # it imports every stage
 
-
-def _with_estimate(found: Info, source: Source, workers: int) -> Info:
-    voxels = math.prod(source.shape)
-    workers = min(workers, math.prod(BlockGrid(Box.of_shape(source.shape), DEFAULT_BLOCK).counts))
-    share = voxels * _relative_work(found.voxel_size_nm) / _MEASURED_VOXELS
-    per_voxel = _DISK_BYTES_PER_VOXEL + _COPIES_OF_IMAGE * (stored_type(source).itemsize - 1)
+    sample, whole = shipped_sample(), Box.of_shape(source.shape)
+    basis, voxel_nm = [*assumptions(sample, aligned), SOURCE], sample.voxel_nm
+    if found.voxel_size_nm:
+        voxel_nm = found.voxel_size_nm[::-1]
+    else:
+        basis.insert(0, f"The voxel size is taken to be {as_xyz(voxel_nm)} nm.")
+    try:
+        totals = estimate(source, Frame(whole, voxel_nm), aligned)
+    except InputError as error:
+        return replace(found, warnings=(*found.warnings, str(error)))
+    workers = min(workers, math.prod(BlockGrid(whole, DEFAULT_BLOCK).counts))
     # A task briefly holds two copies of what it reads of a section.
     window = window_for(source, source.shape, DEFAULT_BLOCK) or source.shape[1:]
     section = 2 * math.prod(window) * source.dtype.itemsize * source.by_section
     return replace(
         found,
         workers=workers,
-        estimated_seconds=share * _MEASURED_SECONDS * _MEASURED_WORKERS / workers,
+        estimated_seconds=totals.processor_hours * 3600 / workers,
         estimated_memory_bytes=round(workers * max(_WORKER_BYTES, section)),
-        estimated_disk_bytes=round(voxels * per_voxel),
-        estimate_basis=(
-            "Scaled from one run with default settings on 1024x1024x100 aligned voxels of cortex "
-            f"at 6x6x30 nm: {_MEASURED_SECONDS} s on {_MEASURED_WORKERS} CPU cores, "
-            f"{_WORKER_BYTES / 2**30:.2f} GiB for each, and {_DISK_BYTES_PER_VOXEL} bytes of disk "
-            "for each voxel at the most. Time goes with the voxels, or with the sections' area if "
-            "the pixels are coarser, and is threefold for isotropic voxels. Starting and aligning "
-            "come on top. Another voxel size, tissue or machine can change it severalfold."
-        ),
+        estimated_disk_bytes=totals.peak_size,
+        estimated_peak_files=totals.peak_files,
+        estimated_final_bytes=totals.size,
+        estimated_final_files=totals.files,
+        estimated_requests={
+            "writes": totals.writes,
+            "listings": totals.listings,
+            "reads": totals.reads,
+        },
+        estimated_hours={
+            "processor_without_gpus": totals.processor_hours,
+            "gpu": totals.gpu_hours,
+            "processor_beside_gpus": totals.processor_hours_beside_gpus,
+        },
+        estimated_costs=totals.costs(prices),
+        prices=prices,
+        estimate_basis=" ".join(basis),
     )
 
 

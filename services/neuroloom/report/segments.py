@@ -75,7 +75,7 @@ def _labelled(reader: Reader, box: Box, grey: NDArray[np.uint8]) -> str:
 
 def _classes(run: Run, box: Box, grey: NDArray[np.uint8]) -> Facts | None:
     """The section's tissue classes. Where a voxel has several, the highest number shows."""
-    if not (run.is_done("segment") and run.files.exists(f"{TISSUE}/info")):
+    if not (run.is_done("segment") and run.files.is_file(f"{TISSUE}/info")):
         return None
     numbers = np.frexp(run.volume(TISSUE).read(box)[0])[1]
     legend = {

@@ -29,6 +29,10 @@ class Files:
     def exists(self, name: str) -> bool:
         return (self.root / name).exists()
 
+    def is_file(self, name: str) -> bool:
+        """In a bucket, `exists` also pays for a listing if the file is absent."""
+        return (self.root / name).is_file()
+
     def read(self, name: str) -> bytes:
         content = (self.root / name).read_bytes()
         if isinstance(self.root, Path):

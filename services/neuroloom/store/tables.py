@@ -61,7 +61,7 @@ class Tables:
 
     def exists(self, name: str, part: int | None = None) -> bool:
         if part is not None:
-            return self._files.exists(self.path(name, part))
+            return self._files.is_file(self.path(name, part))
         return self._files.count(self.path(name), most=1) > 0
 
     def write(

@@ -65,7 +65,7 @@ def read_window(
     owners = segments_of(run, ids[1:])
     segment_ids, segment_rows = np.unique(np.insert(owners, 0, 0), return_inverse=True)
     filled = fill_gaps(numbers.view(np.int32), sampling.frame.voxel_nm, gap_nm)
-    has_classes = run.files.exists(f"{TISSUE}/info")
+    has_classes = run.files.is_file(f"{TISSUE}/info")
     return Window(
         sampling,
         box,

@@ -336,23 +336,62 @@ class ExportResponse(_message.Message):
     def __init__(self, progress: _Optional[_Union[_common_pb2.Progress, _Mapping]] = ..., file_uri: _Optional[str] = ...) -> None: ...
 
 class GetInfoRequest(_message.Message):
-    __slots__ = ("volume_uri", "input_uri", "voxel_size", "workers", "axes", "channel")
+    __slots__ = ("volume_uri", "input_uri", "voxel_size", "workers", "axes", "channel", "aligned", "prices")
+    class PricesEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: float
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[float] = ...) -> None: ...
     VOLUME_URI_FIELD_NUMBER: _ClassVar[int]
     INPUT_URI_FIELD_NUMBER: _ClassVar[int]
     VOXEL_SIZE_FIELD_NUMBER: _ClassVar[int]
     WORKERS_FIELD_NUMBER: _ClassVar[int]
     AXES_FIELD_NUMBER: _ClassVar[int]
     CHANNEL_FIELD_NUMBER: _ClassVar[int]
+    ALIGNED_FIELD_NUMBER: _ClassVar[int]
+    PRICES_FIELD_NUMBER: _ClassVar[int]
     volume_uri: str
     input_uri: str
     voxel_size: _common_pb2.VoxelSize
     workers: int
     axes: str
     channel: int
-    def __init__(self, volume_uri: _Optional[str] = ..., input_uri: _Optional[str] = ..., voxel_size: _Optional[_Union[_common_pb2.VoxelSize, _Mapping]] = ..., workers: _Optional[int] = ..., axes: _Optional[str] = ..., channel: _Optional[int] = ...) -> None: ...
+    aligned: bool
+    prices: _containers.ScalarMap[str, float]
+    def __init__(self, volume_uri: _Optional[str] = ..., input_uri: _Optional[str] = ..., voxel_size: _Optional[_Union[_common_pb2.VoxelSize, _Mapping]] = ..., workers: _Optional[int] = ..., axes: _Optional[str] = ..., channel: _Optional[int] = ..., aligned: _Optional[bool] = ..., prices: _Optional[_Mapping[str, float]] = ...) -> None: ...
 
 class GetInfoResponse(_message.Message):
-    __slots__ = ("path_uri", "kind", "format", "warnings", "size", "data_type", "voxel_size_nm", "voxel_size_from", "voxel_offset", "rows", "columns", "recognised_columns", "nodes", "vertices", "faces", "extent", "likely_unit", "workers", "estimated_seconds", "estimated_memory_bytes", "estimated_disk_bytes", "estimate_basis")
+    __slots__ = ("path_uri", "kind", "format", "warnings", "size", "data_type", "voxel_size_nm", "voxel_size_from", "voxel_offset", "rows", "columns", "recognised_columns", "nodes", "vertices", "faces", "extent", "likely_unit", "workers", "estimated_seconds", "estimated_memory_bytes", "estimated_disk_bytes", "estimate_basis", "estimated_final_bytes", "estimated_final_files", "estimated_peak_files", "estimated_requests", "estimated_hours", "estimated_costs", "prices")
+    class EstimatedRequestsEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: int
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[int] = ...) -> None: ...
+    class EstimatedHoursEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: float
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[float] = ...) -> None: ...
+    class EstimatedCostsEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: float
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[float] = ...) -> None: ...
+    class PricesEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: float
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[float] = ...) -> None: ...
     PATH_URI_FIELD_NUMBER: _ClassVar[int]
     KIND_FIELD_NUMBER: _ClassVar[int]
     FORMAT_FIELD_NUMBER: _ClassVar[int]
@@ -375,6 +414,13 @@ class GetInfoResponse(_message.Message):
     ESTIMATED_MEMORY_BYTES_FIELD_NUMBER: _ClassVar[int]
     ESTIMATED_DISK_BYTES_FIELD_NUMBER: _ClassVar[int]
     ESTIMATE_BASIS_FIELD_NUMBER: _ClassVar[int]
+    ESTIMATED_FINAL_BYTES_FIELD_NUMBER: _ClassVar[int]
+    ESTIMATED_FINAL_FILES_FIELD_NUMBER: _ClassVar[int]
+    ESTIMATED_PEAK_FILES_FIELD_NUMBER: _ClassVar[int]
+    ESTIMATED_REQUESTS_FIELD_NUMBER: _ClassVar[int]
+    ESTIMATED_HOURS_FIELD_NUMBER: _ClassVar[int]
+    ESTIMATED_COSTS_FIELD_NUMBER: _ClassVar[int]
+    PRICES_FIELD_NUMBER: _ClassVar[int]
     path_uri: str
     kind: str
     format: str
@@ -397,4 +443,11 @@ class GetInfoResponse(_message.Message):
     estimated_memory_bytes: int
     estimated_disk_bytes: int
     estimate_basis: str
-    def __init__(self, path_uri: _Optional[str] = ..., kind: _Optional[str] = ..., format: _Optional[str] = ..., warnings: _Optional[_Iterable[str]] = ..., size: _Optional[_Iterable[int]] = ..., data_type: _Optional[str] = ..., voxel_size_nm: _Optional[_Iterable[float]] = ..., voxel_size_from: _Optional[str] = ..., voxel_offset: _Optional[_Iterable[int]] = ..., rows: _Optional[int] = ..., columns: _Optional[_Iterable[str]] = ..., recognised_columns: _Optional[_Iterable[str]] = ..., nodes: _Optional[int] = ..., vertices: _Optional[int] = ..., faces: _Optional[int] = ..., extent: _Optional[_Iterable[float]] = ..., likely_unit: _Optional[str] = ..., workers: _Optional[int] = ..., estimated_seconds: _Optional[float] = ..., estimated_memory_bytes: _Optional[int] = ..., estimated_disk_bytes: _Optional[int] = ..., estimate_basis: _Optional[str] = ...) -> None: ...
+    estimated_final_bytes: int
+    estimated_final_files: int
+    estimated_peak_files: int
+    estimated_requests: _containers.ScalarMap[str, int]
+    estimated_hours: _containers.ScalarMap[str, float]
+    estimated_costs: _containers.ScalarMap[str, float]
+    prices: _containers.ScalarMap[str, float]
+    def __init__(self, path_uri: _Optional[str] = ..., kind: _Optional[str] = ..., format: _Optional[str] = ..., warnings: _Optional[_Iterable[str]] = ..., size: _Optional[_Iterable[int]] = ..., data_type: _Optional[str] = ..., voxel_size_nm: _Optional[_Iterable[float]] = ..., voxel_size_from: _Optional[str] = ..., voxel_offset: _Optional[_Iterable[int]] = ..., rows: _Optional[int] = ..., columns: _Optional[_Iterable[str]] = ..., recognised_columns: _Optional[_Iterable[str]] = ..., nodes: _Optional[int] = ..., vertices: _Optional[int] = ..., faces: _Optional[int] = ..., extent: _Optional[_Iterable[float]] = ..., likely_unit: _Optional[str] = ..., workers: _Optional[int] = ..., estimated_seconds: _Optional[float] = ..., estimated_memory_bytes: _Optional[int] = ..., estimated_disk_bytes: _Optional[int] = ..., estimate_basis: _Optional[str] = ..., estimated_final_bytes: _Optional[int] = ..., estimated_final_files: _Optional[int] = ..., estimated_peak_files: _Optional[int] = ..., estimated_requests: _Optional[_Mapping[str, int]] = ..., estimated_hours: _Optional[_Mapping[str, float]] = ..., estimated_costs: _Optional[_Mapping[str, float]] = ..., prices: _Optional[_Mapping[str, float]] = ...) -> None: ...

@@ -27,6 +27,7 @@ from neuroloom.io.volumes.geometry import Geometry
 from neuroloom.locations.paths import AnyPath, for_each, name_below, visible_files
 
 LISTED_ARRAYS = 12
+_MOST_FILES_HELD = 100_000
 FILES_AT_ONCE = 1024
 
 MOST_SIDE = 2**22
@@ -166,13 +167,16 @@ class Source(ABC):
 
     def fingerprint(self) -> str:
         """Changes when a file is added, removed or rewritten, but not when its folder is moved."""
-        digest, count = hashlib.sha256(), 0
+        digest, count, listed = hashlib.sha256(), 0, list[AnyPath]()
         with reading(self.path):
             for files in batches(self.files(), FILES_AT_ONCE):
                 digest.update("".join(for_each(self.path, self._stamp, files)).encode())
                 count += len(files)
+                if count <= _MOST_FILES_HELD:
+                    listed += files
+            again = listed if len(listed) == count else self.files()
             # Files from an archive can share names, sizes and times, so some content is hashed too.
-            for path in islice(self.files(), 0, None, count // 4 + 1):
+            for path in islice(again, 0, None, count // 4 + 1):
                 with path.open("rb") as file:
                     file.seek(path.stat().st_size // 2)
                     digest.update(file.read(2**16))

@@ -98,7 +98,7 @@ def myelin_rays(run: Run, nodes: Columns) -> NDArray[np.int64]:
 
     The tissue class may cover the whole axon or only the ring of its sheath. Both are detected.
     """
-    if not run.files.exists(f"{TISSUE}/info") or not len(nodes["cell_id"]):
+    if not run.files.is_file(f"{TISSUE}/info") or not len(nodes["cell_id"]):
         return np.zeros(len(nodes["cell_id"]), np.int64)
     across = np.linalg.svd(nodes["course"][:, None])[2][:, 1:]
     angles = np.arange(_RAYS) * 2 * np.pi / _RAYS

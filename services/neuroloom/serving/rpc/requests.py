@@ -23,6 +23,7 @@ from neuroloom.core.errors import InputError
 from neuroloom.core.sections import parse_sections
 from neuroloom.locations.paths import as_path
 from neuroloom.models.cards import NAMED_STARTS
+from neuroloom.pipeline.estimate.prices import checked_prices
 from neuroloom.pipeline.image_inputs import parse_size
 from neuroloom.pipeline.settings import parse_assignments
 from neuroloom.serving.access.limits import LONGEST_LIST
@@ -236,6 +237,14 @@ def _decode_any_file(request: Any) -> dict[str, Any]:
     return {"path": path}
 
 
+def _encode_prices(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    return {"prices": checked_prices(arguments["prices"])}
+
+
+def _decode_prices(request: Any) -> dict[str, Any]:
+    return {"prices": dict(request.prices)}
+
+
 def _encode_analysis(arguments: Mapping[str, Any]) -> dict[str, Any]:
     spec = analysis_named(arguments["name"])
     chosen = checked_options(spec, arguments["options"]).model_dump(exclude_unset=True)
@@ -265,6 +274,7 @@ _SPECIAL: dict[tuple[str, str], tuple[Convert, Convert]] = {
     ("similar", "count"): (_encode_count, _decode_count),
     ("train_cell_type", "taxonomy"): (_encode_taxonomy, _decode_taxonomy),
     ("info", "path"): (_encode_any_file, _decode_any_file),
+    ("info", "prices"): (_encode_prices, _decode_prices),
     ("analyse", "name"): (_encode_analysis, _decode_analysis),
 }
 """For an operation's argument: from all arguments to fields, and from the request to arguments."""
