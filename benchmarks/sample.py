@@ -25,7 +25,7 @@ from neuroloom.pipeline.estimate.sample import SHIPPED, Sample, Stored
 from neuroloom.pipeline.graph import graph_of
 from neuroloom.pipeline.ledger import Ledger
 from neuroloom.pipeline.stages import STAGES
-from neuroloom.store.run import LEDGER, SEGMENTATION, Run
+from neuroloom.store.run import LEDGER, REPORT, SEGMENTATION, Run
 from neuroloom.synthetic.tissue import generate_tissue
 
 SECONDS = "processor-seconds.json"
@@ -98,6 +98,7 @@ def sample_of(run):
         voxel_nm=run.frame.voxel_nm,
         outputs=outputs,
         others=weighed(list(others - {run.root / SECONDS})),
+        report_bytes=(run.root / REPORT).stat().st_size,
         bytes_per_voxel=per_voxel,
         rows=rows,
         segments_by_faces=dict(sorted(segments_by_faces(run).items())),

@@ -28,6 +28,7 @@ from neuroloom.models.cards import SHIPPED
 from neuroloom.pipeline import local_executor
 from neuroloom.pipeline.estimate.sample import Sample, shipped_sample
 from neuroloom.store import parts
+from neuroloom.store.run import Run
 from tests.benchmarks.tiny_data import save_cells, save_volumes
 from tests.support import REPOSITORY
 
@@ -216,6 +217,17 @@ def test_inference(load, images):
     assert "GFLOP/s" in text
 
 
+def test_integers(load, tiny, tmp_path, printed):
+    integers = load(
+        "integers", TISSUES={"cortex-test": ("images", "labels.h5", "6x6x30", np.s_[:6])}
+    )
+    if not integers.slabs.cpu_has_vnni():
+        pytest.skip("this CPU has no VNNI")
+    with mock.patch.dict(integers.inference._loaded):
+        integers.main(tiny, tmp_path, 96)
+    assert "int8: VOI" in printed()
+
+
 def test_large_cell(load, printed):
     load("large_cell").main(10_000)
     assert "peer, for the last split" in printed()
@@ -225,7 +237,7 @@ def test_large_run(load, images, tmp_path, printed):
     sizes = ["--voxels", 1.5e6, "--small-voxels", 4e5, "--workers", 1, "--kill-in", "affinities"]
     load("large_run", images, tmp_path, *sizes).main()
     assert len(list((tmp_path / "large-images").iterdir())) == 27
-    assert neuroloom.status(tmp_path / "large").state == "done"
+    assert Run.open(tmp_path / "large").is_done("connectome")
     text = printed()
     assert "Killed in affinities" in text
     assert "Peak memory: " in text

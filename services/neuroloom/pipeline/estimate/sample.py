@@ -30,6 +30,7 @@ class Sample(BaseModel):
     outputs: dict[str, Stored]
     others: Stored
     """What no step owns: the manifest, the report and the models."""
+    report_bytes: int
     bytes_per_voxel: dict[str, list[float]]
     """For each scale of each volume."""
     rows: dict[str, int]

@@ -58,7 +58,9 @@ class Simulation:
         self._segment_times = sample.segments_in(self.run.frame)
         # These three are by output.
         self.files = Counter({OTHERS: sample.others.files})
-        self.bytes = Counter({OTHERS: sample.others.size})
+        # The report shows only so many cells and synapses, so it stops growing.
+        unreported = round(sample.report_bytes * max(1 - self.times, 0))
+        self.bytes = Counter({OTHERS: sample.others.size - unreported})
         self.chunks: Counter[str] = Counter()
         self.tasks: Counter[Node] = Counter()
         self.written: Counter[Node] = Counter()

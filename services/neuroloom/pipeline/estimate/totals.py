@@ -125,9 +125,9 @@ def assumptions(sample: Sample, aligned: bool) -> list[str]:
         f"The run has default settings and no edits, and the sections are {images}.",
         "Tasks and files are counted from the run's own steps. The images' bytes come from "
         "compressing a few windows of them.",
-        f"Cells, other bytes and time are scaled from {as_xyz(sample.shape)} voxels of mouse cortex "
-        f"at {as_xyz(sample.voxel_nm)} nm. Another voxel size, tissue or processor can change them "
-        "severalfold. Starting and waiting for storage come on top.",
+        f"Cells, other bytes and time are scaled from {as_xyz(sample.shape)} voxels of mouse "
+        f"cortex at {as_xyz(sample.voxel_nm)} nm. Another voxel size, tissue or processor can "
+        "change them severalfold. Starting and waiting for storage come on top.",
         f"A GPU runs only the networks, at {GPU_FLOPS / 1e12:g} TFLOP/s, and never waits. "
         "Its hours are thus a lower bound.",
         "Requests are for a run folder in a bucket, without reading the input. Listings and reads "
