@@ -298,14 +298,14 @@ def test_sample(load, tiny, tmp_path):
 
 def test_scale(load, images, kept, monkeypatch, printed):
     monkeypatch.setattr(parts, "MOST_AT_ONCE", parts.MOST_AT_ONCE)  # the benchmark changes it
-    sizes = {"COPIES": 100, "SCANNED_PARTS": (2, 2, 4), "DRIVEN_TASKS": (10, 20)}
+    sizes = {"COPIES": 100, "SCANNED_PARTS": (2, 3, 4), "DRIVEN_TASKS": (10, 20)}
     load("scale", **sizes).main(images, kept, 8)
     assert "All tasks: " in printed()
 
 
 def test_seams(load, kept, labels, printed):
     load("seams", CASES=[(2**18, 1e9), (2**18, 0)]).main(kept, labels)
-    assert "stitched: VOI" in printed()
+    assert printed().count(" merge\n") == 2
 
 
 def test_shapes(load, tissue, tmp_path):

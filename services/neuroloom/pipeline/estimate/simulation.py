@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from neuroloom.agglomerator.merge.hierarchy import SEAM_FOREST, SEAM_REGIONS
 from neuroloom.blockwise.publishing import Publish
 from neuroloom.blockwise.shuffle import Regroup
-from neuroloom.connectome import synapse_annotations as annotations
+from neuroloom.connectome import synapse_annotations
 from neuroloom.morphology import segment_neurons
 from neuroloom.morphology import stages as morphology
 from neuroloom.pipeline.estimate.pixels import coarser
@@ -96,9 +96,9 @@ class Simulation:
 
     def _add(self, node: Node, more_bytes: float) -> None:
         step = node.step
-        if isinstance(step, annotations.WriteSynapseAnnotations):
+        if isinstance(step, synapse_annotations.WriteSynapseAnnotations):
             far = np.multiply(self.run.frame.box.shape, self.run.frame.voxel_nm)[::-1]
-            info = annotations._info(self.rows("synapses"), [0, 0, 0], far.tolist())
+            info = synapse_annotations._info(self.rows("synapses"), [0, 0, 0], far.tolist())
             self.run.files.write(f"{step.outputs[0]}/info", json.dumps(info))
         else:
             step.prepare()
@@ -142,8 +142,8 @@ class Simulation:
         if isinstance(step, Regroup):  # each round moves all the rows
             first = step.shuffle.folder(0)
             return tasks + (output == first), self.sample.stored(first).size * self.times
-        if isinstance(step, annotations.WriteSynapseAnnotations):
-            indexes = annotations._indexes(step._stored_info())
+        if isinstance(step, synapse_annotations.WriteSynapseAnnotations):
+            indexes = synapse_annotations._indexes(step._stored_info())
             return 1 + sum(2 ** index["sharding"]["shard_bits"] for index in indexes), size
         if step.name == "publish-shapes":
             return tasks + (output in (MESHES, SKELETONS)), size

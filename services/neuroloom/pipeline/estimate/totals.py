@@ -23,8 +23,8 @@ from neuroloom.store.run import Run
 
 GPU_FLOPS = 20e12
 # Counted in a small run on an emulator of Cloud Storage, as tests/locations/test_requests.py does.
-_LISTINGS_PER_TASK, _LISTINGS_PER_STEP = 2, 14
-_READS_PER_TASK, _READS_PER_STEP = 18, 20
+_LISTINGS_PER_TASK, _LISTINGS_PER_STEP = 2, 11
+_READS_PER_TASK, _READS_PER_STEP = 9, 8
 
 
 @dataclass(frozen=True)
