@@ -207,6 +207,11 @@ def test_gpu(load):
     assert gpu.mvox_per_second(gpu.Backend("cpu", gpu.torch.float32), tile, 1) > 0
 
 
+def test_gpu_seconds(load, printed):
+    assert load("gpu_seconds").main(None, tiny=True)
+    assert "Routing by step leaves" in printed()
+
+
 def test_hierarchy(load, printed):
     load("hierarchy", SIZES=[(8, 8, 32), (8, 8, 64)]).main()
     assert "Time: " in printed()

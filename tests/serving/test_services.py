@@ -343,5 +343,5 @@ def test_a_channel_and_axes_over_grpc(client, tissue, tmp_path):
 
 def test_info_over_grpc_equals_the_local_one(client, generated):
     for path in (generated / "images.npy", generated / "synapses.csv"):
-        options = {"voxel_size": "6x5x30", "workers": 3}
+        options = {"voxel_size": "6x5x30", "workers": 3, "aligned": True, "prices": {"gpu_hour": 2}}
         assert client.info(path, **options) == neuroloom.info(path, **options)
