@@ -19,6 +19,7 @@ import pyarrow.parquet as pq
 import neuroloom
 from neuroloom.connectome.analyses import catalogue, figures
 from neuroloom.connectome.analyses.catalogue import CATALOGUE
+from neuroloom.store import queries
 from neuroloom.store.neurons import NEURONS, row_of
 from neuroloom.store.run import Run
 from neuroloom.store.schemas import table_path
@@ -181,14 +182,15 @@ def quickly():
         database = stack.enter_context(duckdb.connect(config={"threads": 1}))
 
         @contextmanager
-        def connect(config):
+        def connected(scratch, is_reusable):
             name = f"trial_{next(numbers)}"
             with closing(database.cursor()) as cursor:
                 cursor.execute(f"ATTACH ':memory:' AS {name}; USE {name}")
+                cursor.execute("SET asof_loop_join_threshold = 0")
                 yield cursor
             database.execute(f"DETACH {name}")
 
-        stack.enter_context(mock.patch.object(duckdb, "connect", connect))
+        stack.enter_context(mock.patch.object(queries, "connected", connected))
         stack.enter_context(mock.patch.object(figures, "png_of", return_value=b""))
         stack.enter_context(mock.patch.object(catalogue, "lacks", return_value=[]))
         for module in modules:

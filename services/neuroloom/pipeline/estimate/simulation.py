@@ -98,7 +98,7 @@ class Simulation:
         step = node.step
         if isinstance(step, synapse_annotations.WriteSynapseAnnotations):
             far = np.multiply(self.run.frame.box.shape, self.run.frame.voxel_nm)[::-1]
-            info = synapse_annotations._info(self.rows("synapses"), [0, 0, 0], far.tolist())
+            info = synapse_annotations._info(max(self.rows("synapses"), 1), [0, 0, 0], far.tolist())
             self.run.files.write(f"{step.outputs[0]}/info", json.dumps(info))
         else:
             step.prepare()
