@@ -161,7 +161,7 @@ def measure(old, new, seed):
     print(f"Merges that join two true cells: {wrong['merge']}")
     print(f"Splits whose two parts are mostly one true cell: {wrong['split']}")
     print(f"VOI of the new run: {before} before, and {voi(new)} after.")
-    print(f"Processor seconds for each edit: {seconds / len(rows):.2f}")
+    print(f"Processor seconds for each edit: {seconds / max(len(rows), 1):.2f}")
 
 
 def main(volume, folder, old_model="segmenter-fast", new_model="segmenter", seed=0):
