@@ -1,4 +1,4 @@
-"""What the encoder in 8-bit integers does to each tissue's segmentation, against bf16 and fp32.
+"""What an encoder in 8-bit integers would do to each tissue's segmentation.
 
 Usage: python -m benchmarks.integers DATA FOLDER [SIDE]   (needs a CPU with bf16 and VNNI)
 
@@ -16,7 +16,7 @@ import numpy as np
 
 import neuroloom
 from neuroloom.io.volumes.opening import open_checked
-from neuroloom.models import inference, slabs
+from neuroloom.models import inference
 from neuroloom.store.run import AFFINITIES, Run
 
 TISSUES = {
@@ -41,7 +41,9 @@ def scored(folder, precision, labels, truth, voxel_size):
     run, settings = folder / precision, {"segment.keep_affinities": True}
     with (
         mock.patch.dict(os.environ, NEUROLOOM_FP32=str(int(precision == "fp32"))),
-        mock.patch.object(slabs, "cpu_has_vnni", return_value=precision == "int8"),
+        mock.patch.object(
+            inference, "QUANTIZED_KINDS", ["segmenter"] if precision == "int8" else []
+        ),
     ):
         options = {"aligned": True, "until": "agglomerate", "workers": 1, "settings": settings}
         neuroloom.run(folder / "images.npy", run, voxel_size=voxel_size, **options)

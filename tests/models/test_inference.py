@@ -57,16 +57,16 @@ def test_slabs_give_what_the_whole_tile_gives(depth, model, image):
     network = network_of(model)
     fused, tile = fuse(network, FP32, 3), torch.tensor(image[:depth, :32, :48])[None, None]
     with torch.inference_mode():
-        slabs = list(packed_slabs(fused, encoder_for(network, fused, FP32), tile))
+        slabs = list(
+            packed_slabs(fused, encoder_for(network, fused, FP32, may_quantize=True), tile)
+        )
         assert torch.allclose(torch.cat(slabs, 2), fused.packed(tile), atol=1e-4)
 
 
 @pytest.mark.skipif(not device.cpu_has_vnni(), reason="this CPU has no VNNI")
-@pytest.mark.parametrize(
-    ("file", "kind"), [(None, "segmenter"), (CORTEX_MODEL, "segmenter"), (None, "synapses")]
-)
-def test_the_encoder_in_bytes_stays_close_to_fp32(file, kind, image):
-    model, crop = load_model(file, kind), image[:10, :96, :96]
+@pytest.mark.parametrize("file", [None, str(SHIPPED / "synapses-cortex.safetensors")])
+def test_the_encoder_in_bytes_stays_close_to_fp32(file, image):
+    model, crop = load_model(file, "synapses"), image[:10, :96, :96]
     in_bytes = Predictor(model, 3, Backend("cpu", torch.bfloat16))
     assert isinstance(in_bytes._encoder, QuantizedEncoder)
     exact = Predictor(model, 3, FP32).probabilities(crop).astype(int)
@@ -76,7 +76,8 @@ def test_the_encoder_in_bytes_stays_close_to_fp32(file, kind, image):
 def test_a_model_whose_features_outgrow_a_byte_keeps_its_floats(model):
     network, half = network_of(model), Backend("cpu", torch.bfloat16)
     network.down[0][0].norm.running_var /= 10**4
-    assert not isinstance(encoder_for(network, fuse(network, half, 3), half), QuantizedEncoder)
+    encoder = encoder_for(network, fuse(network, half, 3), half, may_quantize=True)
+    assert not isinstance(encoder, QuantizedEncoder)
 
 
 @pytest.mark.parametrize(("native", "dtype"), [(True, torch.bfloat16), (False, torch.float32)])

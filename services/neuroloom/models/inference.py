@@ -28,6 +28,9 @@ Averaging = Callable[[Infer, NDArray[np.float32]], NDArray[np.uint8]]
 TILE = (64, 512, 512)
 HALO = (4, 32, 32)
 
+QUANTIZED_KINDS = ("synapses",)
+"""The segmenter is not among them, because in integers it splits more profiles of fly tissue."""
+
 
 class Predictor:
     """A network's first `channels` probabilities, as 0–255, in the image's own voxels."""
@@ -37,8 +40,10 @@ class Predictor:
         backend = backend or best_backend()
         network = network_of(model)
         self._network = fuse(network, backend, channels)
-        is_cpu = backend.device == "cpu"
-        self._encoder = encoder_for(network, self._network, backend) if is_cpu else None
+        self._encoder = None
+        if backend.device == "cpu":
+            may_quantize = model.card.kind in QUANTIZED_KINDS
+            self._encoder = encoder_for(network, self._network, backend, may_quantize=may_quantize)
         self._batcher = Batcher(self._bytes, backend, self._network.reach)
 
     def predict(

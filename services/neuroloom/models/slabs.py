@@ -20,13 +20,13 @@ Encoder = Callable[[Tensor], list[Tensor]]
 """From the stem's features to those of each level below it."""
 
 
-def encoder_for(network: UNet, fused: UNet, backend: Backend) -> Encoder:
+def encoder_for(network: UNet, fused: UNet, backend: Backend, *, may_quantize: bool) -> Encoder:
     """Picks 8-bit integers where the precision is bf16 and the CPU is quicker with them."""
 
     def in_floats(features: Tensor) -> list[Tensor]:
         return [features := level(features) for level in fused.down]
 
-    if backend.dtype != torch.bfloat16 or not cpu_has_vnni():
+    if not may_quantize or backend.dtype != torch.bfloat16 or not cpu_has_vnni():
         return in_floats
     # The kernels are private to torch, and a model may have channels that outgrow their range.
     shape = (1, 1, 3, 2 * fused.stride, 2 * fused.stride)
