@@ -22,7 +22,7 @@ GIB = 2**30
 @pytest.fixture
 def two_gpus(monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "2,5,7")
-    monkeypatch.setattr(gpus, "_has_driver", lambda: True)
+    monkeypatch.setattr(gpus, "has_gpu_driver", lambda: True)
     monkeypatch.setattr(gpus, "_free_bytes", lambda: [23 * GIB, 0, 9 * GIB])
 
 
@@ -69,8 +69,8 @@ def test_each_kind_of_lack_of_memory_is_known(error, expected):
 def run(tissue, tmp_path):
     np.save(tmp_path / "images.npy", tissue.images[:4, :64, :128])
     options = {"voxel_size": "6x6x30", "aligned": True, "block_size": "32x32x4", "workers": 1}
-    return lambda name: neuroloom.run(
-        tmp_path / "images.npy", tmp_path / name, until="segment", **options
+    return lambda name, **more: neuroloom.run(
+        tmp_path / "images.npy", tmp_path / name, until="segment", **options, **more
     )
 
 
@@ -82,6 +82,15 @@ def test_a_lack_of_memory_while_loading_is_named(run, monkeypatch):
     monkeypatch.setattr(tasks, "_SECONDS_FOR_GPU_MEMORY", 0)
     with pytest.raises(neuroloom.NeuroloomError, match="use fewer workers"):
         run("run")
+
+
+def test_a_machine_with_a_gpu_says_once_what_its_networks_run_on(run, monkeypatch):
+    monkeypatch.setattr(device, "best_device", lambda: "cpu")
+    monkeypatch.setattr("neuroloom.pipeline.dispatch.has_gpu_driver", lambda: True)
+    reports = []
+    run("run", progress=reports.append)
+    notes = [report.note for report in reports if report.note]
+    assert notes == [f"The networks run on {device.device_name('cpu')}."]
 
 
 def test_reading_ahead_changes_no_result(run, monkeypatch, tmp_path):

@@ -37,7 +37,7 @@ class Gpu:
 def usable_gpus() -> list[Gpu]:
     """The GPUs that torch can use. Another process asks it, so that this one holds no context."""
     visible = os.environ.get(VISIBLE_GPUS)
-    if visible == "" or not _has_driver():
+    if visible == "" or not has_gpu_driver():
         return []
     free = _free_bytes()
     if not free:
@@ -46,7 +46,7 @@ def usable_gpus() -> list[Gpu]:
     return [Gpu(id.strip(), size) for id, size in zip(ids, free, strict=False) if size]
 
 
-def _has_driver() -> bool:
+def has_gpu_driver() -> bool:
     return Path("/dev/nvidiactl").exists() or shutil.which("nvidia-smi") is not None
 
 

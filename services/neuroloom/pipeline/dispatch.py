@@ -16,6 +16,7 @@ from neuroloom.core.errors import (
     first_line,
 )
 from neuroloom.core.progress import Meter, OnProgress, Progress
+from neuroloom.models.gpus import has_gpu_driver
 from neuroloom.pipeline.graph import Node
 from neuroloom.pipeline.ledger import MOST_MARKS, Ledger
 from neuroloom.pipeline.tasks import Executor, Result, SlowToStart, Task
@@ -30,7 +31,7 @@ class Dispatcher:
     run: Run
     executor: Executor
     cancelled: threading.Event
-    _gpus_named: set[str] = field(default_factory=set, init=False)
+    _devices: set[str] = field(default_factory=set, init=False)
 
     def run_tasks(
         self, node: Node, fingerprint: str, progress: OnProgress, later: Sequence[Node] = ()
@@ -48,7 +49,7 @@ class Dispatcher:
         )
         try:
             for index, result in self._results(node, _WaitingTasks(self._announcing(tasks, later))):
-                self._name_gpu(node, result.device, progress)
+                self._name_device(node, result.device, progress)
                 completed.add(index, result.warnings)
                 if not leaves_marks and time.monotonic() - saved >= _SECONDS_BETWEEN_SAVES:
                     ledger.save_completed(name, completed)
@@ -70,9 +71,12 @@ class Dispatcher:
                 later = ()
             yield task
 
-    def _name_gpu(self, node: Node, device: str | None, progress: OnProgress) -> None:
-        if device and device.startswith("cuda") and device not in self._gpus_named:
-            self._gpus_named.add(device)
+    def _name_device(self, node: Node, device: str | None, progress: OnProgress) -> None:
+        if device is None or device in self._devices:
+            return
+        self._devices.add(device)
+        # A CPU is news only where the user may be counting on a GPU.
+        if device.startswith("cuda") or has_gpu_driver():
             progress(Progress(node.stage, node.name, 0, 0, note=f"The networks run on {device}."))
 
     def _results(self, node: Node, waiting: _WaitingTasks) -> Iterator[tuple[int, Result]]:
