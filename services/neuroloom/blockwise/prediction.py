@@ -90,8 +90,10 @@ class Predict(GroupStep):
         def predict_block(box: Box) -> NDArray[np.uint8]:
             probabilities = self.predict(predictor, image.read, box)
             # The least probability is 1, so that later steps can tell the tissue by it.
-            probabilities.clip(1, None, out=probabilities)
-            probabilities *= ~image.outside_tissue(box)
+            is_tissue = (~image.outside_tissue(box)).view(np.uint8)
+            np.maximum(probabilities, is_tissue, out=probabilities)  # far quicker than `clip`
+            if not is_tissue.all():
+                probabilities *= is_tissue
             return probabilities
 
         return predict_block
