@@ -43,7 +43,7 @@ class QuantizedUnit:
         layer = (self._bias, *self._geometry, 1.0, 0)
         planes = features.permute(0, 3, 1, 2)
         if self._is_flat and shortcut is not None:
-            summed = (1.0, 0, "sum", None, "relu", [], "")
+            summed: tuple[object, ...] = (1.0, 0, "sum", None, "relu", [], "")
             return torch.ops.onednn.qconv2d_pointwise.binary(
                 planes, *weights, shortcut.permute(0, 3, 1, 2), *layer, None, *summed
             ).permute(0, 2, 3, 1)
