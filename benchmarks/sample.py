@@ -21,7 +21,7 @@ import pyarrow.parquet as pq
 import neuroloom
 from benchmarks.scale_probes import flops_per_voxel
 from neuroloom.pipeline import tasks
-from neuroloom.pipeline.estimate.sample import SHIPPED, Sample, Stored
+from neuroloom.pipeline.estimate.sample import SHIPPED, Sample, Stored, filled_voxels
 from neuroloom.pipeline.graph import graph_of
 from neuroloom.pipeline.ledger import Ledger
 from neuroloom.pipeline.stages import STAGES
@@ -86,9 +86,9 @@ def sample_of(run):
     for output, stored in outputs.items():
         name, _, key = output.rpartition("/")
         if run.files.exists(f"{output}/zarr.json"):
-            per_voxel[output] = [round(stored.size / run.volume(output).box.voxels, 5)]
+            per_voxel[output] = [round(stored.size / filled_voxels(run, output), 5)]
         elif key[:1] == "s" and key[1:].isdigit():
-            voxels = run.volume(name, int(key[1:])).box.voxels
+            voxels = filled_voxels(run, name, int(key[1:]))
             per_voxel.setdefault(name, []).append(round(stored.size / voxels, 5))
         elif output.endswith(".parquet"):
             rows[Path(output).stem] = sum(pq.read_metadata(p).num_rows for p in paths[output])

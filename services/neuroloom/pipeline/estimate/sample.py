@@ -9,6 +9,7 @@ from pathlib import Path
 from pydantic import BaseModel
 
 from neuroloom.core.frames import Frame
+from neuroloom.store.run import PROBABILITIES, Run
 
 SHIPPED = Path(__file__).with_name("sample.json")
 """`python -m benchmarks.sample` writes it."""
@@ -66,6 +67,11 @@ def _repeats(length: float, faces: int) -> float:
     if length < 1:
         return float(length ** (1 - faces / 2))
     return 1 + (length - 1) * (1 - faces / 2)
+
+
+def filled_voxels(run: Run, volume: str, scale: int = 0) -> int:
+    """The voxels that a volume's bytes go with. The probabilities are padded to whole blocks."""
+    return run.frame.box.voxels if volume == PROBABILITIES else run.volume(volume, scale).box.voxels
 
 
 @cache

@@ -19,7 +19,7 @@ from neuroloom.connectome import synapse_annotations
 from neuroloom.morphology import segment_neurons
 from neuroloom.morphology import stages as morphology
 from neuroloom.pipeline.estimate.pixels import coarser
-from neuroloom.pipeline.estimate.sample import Sample
+from neuroloom.pipeline.estimate.sample import Sample, filled_voxels
 from neuroloom.pipeline.graph import Node, graph_of, readers_of
 from neuroloom.pipeline.ledger import MOST_MARKS
 from neuroloom.pipeline.stages import STAGES
@@ -186,7 +186,7 @@ class Simulation:
         else:
             per_voxel = _bytes_per_voxel(layout, np.zeros(layout.chunks.block, own.dtype))
         self.chunks[output] = len(layout.chunks)
-        return len(layout.shards), per_voxel * own.box.voxels
+        return len(layout.shards), per_voxel * filled_voxels(self.run, name, scale)
 
 
 def _bytes_per_voxel(layout: Any, values: NDArray[Any]) -> float:
