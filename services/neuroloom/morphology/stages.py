@@ -33,6 +33,7 @@ from neuroloom.store.volumes import PROPERTIES_FOLDER
 
 BATCH_CELLS, BATCH_SEGMENTS, BATCH_NM3 = 250, 100_000, 2e12
 """A batch ends when it reaches any of these limits, so a few whole neurons can fill one."""
+_FEWEST_BATCHES, _SMALLEST_BATCH_NM3 = 4, 2e10
 _MOST_LISTED, _PIECE_BLOCKS_PER_TASK = 500_000, 16
 _PROPERTIES = f"{SEGMENTATION}/{PROPERTIES_FOLDER}"
 _JOINED = pa.schema(
@@ -95,6 +96,12 @@ def final_steps(run: Run, config: MorphologyConfig) -> list[Step]:
     ]
 
 
+def batch_nm3(run: Run) -> float:
+    """A small run is still divided by volume, or one worker would get all its large cells."""
+    whole_nm3 = run.frame.box.voxels * run.frame.voxel_nm3
+    return min(BATCH_NM3, max(whole_nm3 / _FEWEST_BATCHES, _SMALLEST_BATCH_NM3))
+
+
 class ListBatches(Step):
     """Puts the unedited segments in batches, so that edits do not shift these."""
 
@@ -120,7 +127,7 @@ class ListBatches(Step):
             least=self._config.min_volume_nm3 / voxel_nm3,
             most_cells=BATCH_CELLS,
             most_segments=BATCH_SEGMENTS,
-            most_voxels=math.ceil(BATCH_NM3 / voxel_nm3),
+            most_voxels=math.ceil(batch_nm3(self._run) / voxel_nm3),
         )
         if has_cell_files(self._run):
             return Outcome()

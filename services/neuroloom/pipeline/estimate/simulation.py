@@ -89,7 +89,7 @@ class Simulation:
             return 1 + int(
                 max(self.rows("cells") - 1, 0) // morphology.BATCH_CELLS
                 + max(self.rows("segments") - 1, 0) // morphology.BATCH_SEGMENTS
-                + volume_nm3 // morphology.BATCH_NM3
+                + max(volume_nm3 - 1, 0) // morphology.batch_nm3(self.run)
             )
         times = self._segment_times if table in ("segments", "cells") else self.times
         return round(self.sample.rows.get(table, 0) * times)
