@@ -27,7 +27,7 @@ START, END = "<!-- benchmarks.peers writes this table -->\n", "<!-- end of the t
 HEADER = "| | Measured | Figure | Aim | |\n|---|---|---|---|---|\n"
 SECTIONS = (64, 640)
 ROWS = {
-    "segmentation": ("Images to segmentation, against the plain tools", "≥ 3×, no worse VOI"),
+    "segmentation": ("Images to segmentation, against the plain tools", "≥ 5×, no worse VOI"),
     "networks": ("Share of a whole run in the networks", "≥ 50%"),
     "inference": ("Inference on one core, against its peak convolution rate", "≥ 40%"),
     "shapes": ("Meshes and skeletons of `labels-512`, against zmesh and kimimaro", "≤ 1.3×"),
@@ -69,7 +69,7 @@ class Rows:
         return (
             f"{_seconds(own)} against {_seconds(other)}; VOI {voi:.3f} against {other_voi:.3f}",
             f"{ratio:.1f}× ({other.clock / own.clock:.1f}×) as fast",
-            ratio >= 3 and voi <= other_voi,
+            ratio >= 5 and voi <= other_voi,
         )
 
     def networks(self):
