@@ -8,8 +8,10 @@ install_conda_packages() {
   local prefix=$PWD/.venv/tools package wanted=()
   local packages=(
     buf=1.66.0
+    etcd=3.4.16
     grpcurl=1.9.3
     kubernetes-helm=4.2.0
+    kubernetes-server=1.34.3
     terraform=1.15.5
     terraform-provider-google=7.33.0
     terraform-provider-helm=3.1.2
@@ -19,7 +21,7 @@ install_conda_packages() {
   done
   ((${#wanted[@]})) || return 0
   if ! command -v micromamba >/dev/null; then
-    echo "micromamba is needed to install buf, grpcurl, helm and Terraform. Install it, and repeat this." >&2
+    echo "micromamba is needed to install ${wanted[*]}. Install it, and repeat this." >&2
     return 1
   fi
   local action=create

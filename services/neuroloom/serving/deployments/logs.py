@@ -6,16 +6,18 @@ import json
 import logging
 from datetime import UTC, datetime
 
-_FIELDS = ("run", "service", "stage", "step", "task", "seconds", "device", "method", "error")
+_FIELDS = ("run", "service", "stage", "step", "task", "seconds", "device", "error")
+_FIELDS_OF_CALLS = ("method", "code", "token_name", "lab", "request_id")
 
 
 class JsonLines(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
+        given = {key: vars(record).get(key) for key in (*_FIELDS, *_FIELDS_OF_CALLS)}
         line = {
             "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
             "severity": record.levelname,
             "message": record.getMessage(),
-            **{key: vars(record)[key] for key in _FIELDS if vars(record).get(key) is not None},
+            **{key: value for key, value in given.items() if value is not None},
         }
         if record.exc_info:
             line["error"] = self.formatException(record.exc_info)
