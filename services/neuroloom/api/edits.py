@@ -27,6 +27,14 @@ Segment = Annotated[Target, Arg("A segment's id, or a point x, y, z in it.", "ID
 Points = Annotated[Sequence[Target], Arg(metavar="X,Y,Z", command_form="option")]
 Units = Annotated[str, Arg("The unit of the points, in the aligned image's frame.", "nm|voxels")]
 Author = Annotated[str | None, Arg("The name for the log. By default the user's login.", "NAME")]
+Seen = Annotated[
+    int | None,
+    Arg(
+        "The id of the last edit that you saw. If a later one has changed a cell of this edit, "
+        "nothing is done.",
+        "ID",
+    ),
+]
 Apply = Annotated[
     bool, Arg("Bring the run's output up to date now. Otherwise apply the edits later, together.")
 ]
@@ -40,6 +48,7 @@ def merge_segments(
     *,
     units: Units = "nm",
     author: Author = None,
+    seen: Seen = None,
     apply: Apply = True,
     progress: OnProgress = ignore_progress,
 ) -> Edit:
@@ -54,7 +63,7 @@ def merge_segments(
     """
     from neuroloom.proofreading import edits
 
-    return edits.merge(run, first, second, units, author, apply, progress)
+    return edits.merge(run, first, second, units, author, apply, progress, seen)
 
 
 @operation("edit split", rpc="EditSegments.split", opens_inputs=True)
@@ -65,6 +74,7 @@ def split_segment(
     *,
     units: Units = "nm",
     author: Author = None,
+    seen: Seen = None,
     apply: Apply = True,
     preview: bool = False,
     progress: OnProgress = ignore_progress,
@@ -82,7 +92,7 @@ def split_segment(
 
     if preview:
         return edits.preview_split(run, first, second, units, author)
-    return edits.split(run, first, second, units, author, apply, progress)
+    return edits.split(run, first, second, units, author, apply, progress, seen)
 
 
 @operation("edit mark", rpc="EditSegments.mark.point", opens_inputs=True)
@@ -93,6 +103,7 @@ def mark_branch(
     *,
     units: Units = "nm",
     author: Author = None,
+    seen: Seen = None,
     apply: Apply = True,
     progress: OnProgress = ignore_progress,
 ) -> Edit:
@@ -104,7 +115,7 @@ def mark_branch(
     """
     from neuroloom.proofreading import marks
 
-    return marks.mark_branch(run, point, mark, units, author, apply, progress)
+    return marks.mark_branch(run, point, mark, units, author, apply, progress, seen)
 
 
 @operation("edit synapse", rpc="EditSegments.mark.synapse_id", opens_inputs=True)
@@ -114,6 +125,7 @@ def mark_synapse(
     verdict: Annotated[str, Arg(metavar="accept|reject")],
     *,
     author: Author = None,
+    seen: Seen = None,
     apply: Apply = True,
     progress: OnProgress = ignore_progress,
 ) -> Edit:
@@ -130,7 +142,7 @@ def mark_synapse(
     """
     from neuroloom.proofreading import marks
 
-    return marks.mark_synapse(run, synapse_id, verdict, author, apply, progress)
+    return marks.mark_synapse(run, synapse_id, verdict, author, apply, progress, seen)
 
 
 @operation("edit dismiss", rpc="EditSegments.mark.suggestion_id", opens_inputs=True)
@@ -139,6 +151,7 @@ def dismiss_suggestion(
     suggestion_id: int,
     *,
     author: Author = None,
+    seen: Seen = None,
     apply: Apply = True,
     progress: OnProgress = ignore_progress,
 ) -> Edit:
@@ -149,7 +162,7 @@ def dismiss_suggestion(
     """
     from neuroloom.proofreading import marks
 
-    return marks.dismiss_suggestion(run, suggestion_id, author, apply, progress)
+    return marks.dismiss_suggestion(run, suggestion_id, author, apply, progress, seen)
 
 
 @operation("edit undo", rpc="EditSegments.undo", opens_inputs=True)
@@ -158,6 +171,7 @@ def undo_edit(
     edit_id: int | None = None,
     *,
     author: Author = None,
+    seen: Seen = None,
     apply: Apply = True,
     progress: OnProgress = ignore_progress,
 ) -> Edit:
@@ -168,7 +182,7 @@ def undo_edit(
     """
     from neuroloom.proofreading import edits
 
-    return edits.undo(run, edit_id, author, apply, progress)
+    return edits.undo(run, edit_id, author, apply, progress, seen)
 
 
 @operation("edit apply", rpc="ApplyEdits", opens_inputs=True)

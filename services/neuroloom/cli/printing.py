@@ -138,6 +138,8 @@ def print_edit(edit: Edit) -> None:
         preposition = "of" if edit.kind in ("merge", "split") else "on"
         words.append(f"{preposition} {listed(edit.segments_before)}")
     words.append(f"by {edit.author}")
+    if edit.token_name:
+        words.append(f"(token {edit.token_name})")
     if edit.point_nm:
         words.append(f"at {shown(edit.point_nm)} nm")
     if edit.segments:

@@ -70,6 +70,13 @@ def watch(
 @app.command("list")
 def list_runs(
     limit: Annotated[int | None, option("--limit", "N", "The most runs. Default: 50.")] = None,
+    states: Annotated[
+        list[str] | None, option("--state", "STATE", "Only runs in this state. May be repeated.")
+    ] = None,
+    owner: Annotated[str | None, option("--owner", "LAB", "Only the runs of this lab.")] = None,
+    prefix: Annotated[
+        str | None, option("--prefix", "TEXT", "Only the runs whose path starts with this.")
+    ] = None,
     server: Server = _LOCAL,
     tls: Tls = False,
     ca_file: CaFile = None,
@@ -77,7 +84,8 @@ def list_runs(
 ) -> None:
     """Lists the unfinished runs, and then the others, newest first."""
     with connect(server, tls, ca_file) as client:
-        (print_json if as_json else print_runs)(client.list_runs(limit=limit))
+        runs = client.list_runs(limit=limit, states=states or (), owner=owner, prefix=prefix)
+    (print_json if as_json else print_runs)(runs)
 
 
 @app.command()

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from functools import partial
+from neuroloom.pipeline.jobs import RunState
+from neuroloom.serving.access.limits import LONGEST_LIST
+from neuroloom.serving.rpc.request_ids import checked_request_id
 import time
-from collections.abc import Mapping
-from contextlib import suppress
-from typing import Any, Self
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any, Self, get_args
 
 from neuroloom.api.catalogue import OPERATIONS
 from neuroloom.api.operation import Operation
@@ -19,7 +23,7 @@ from neuroloom.pipeline.stages import SERVICES, STAGES
 from neuroloom.pipeline.status import RunInfo, RunStatus
 from neuroloom.serving.rpc import conversion
 from neuroloom.serving.rpc.catalogue import DESCRIPTORS
-from neuroloom.serving.rpc.connection import Connection
+from neuroloom.serving.rpc.connection import Connection, chosen_request_id
 from neuroloom.serving.rpc.conversion import uri_of
 
 _MOST_RECONNECTIONS = 20
@@ -46,6 +50,18 @@ class RunCalls:
 
     def close(self) -> None:
         self._connection.close()
+
+    @contextmanager
+    def request_id(self, request_id: str) -> Iterator[None]:
+        """Gives the submission or the edit in the `with` block this id, instead of a new one.
+
+        A program that is started again can then repeat the call, which is carried out only once.
+        """
+        before = chosen_request_id.set(checked_request_id(request_id))
+        try:
+            yield
+        finally:
+            chosen_request_id.reset(before)
 
     def _run_to_end(self, operation: Operation, arguments: Mapping[str, Any]) -> RunStatus:
         assert operation.method
@@ -75,10 +91,35 @@ class RunCalls:
             time.sleep(2)
         return conversion.run_from(self._call("WatchRun", progress, run_uri=uri_of(run)).run)
 
-    def list_runs(self, *, limit: int | None = None) -> list[RunInfo]:
-        """The unfinished runs, and then the others, newest first. By default at most 50."""
-        limit = None if limit is None else min(max(limit, 0), 2**31)
-        return [conversion.run_from(run) for run in self._call("ListRuns", limit=limit).runs]
+    def list_runs(
+        self,
+        *,
+        limit: int | None = None,
+        states: Sequence[str] = (),
+        owner: str | None = None,
+        prefix: str | None = None,
+    ) -> list[RunInfo]:
+        """The unfinished runs, and then the others, newest first. By default at most 50.
+
+        Args:
+            limit: The most runs. Over 1,000 are fetched in pages.
+            states: Only the runs in one of these states, such as `failed`.
+            owner: Only the runs of this lab. Only an admin sees those of other labs.
+            prefix: Only the runs whose path starts with this text.
+        """
+        states, known = [states] if isinstance(states, str) else states, get_args(RunState)
+        if unknown := set(states) - set(known):
+            raise InputError(f"--state cannot be '{min(unknown)}'. Use one of: {', '.join(known)}.")
+        names = [conversion.run_state_name(state) for state in states]
+        ask = partial(self._call, "ListRuns", states=names, owner=owner, prefix=prefix)
+        runs: list[RunInfo] = []
+        token = ""
+        while True:
+            size = None if limit is None else min(max(limit - len(runs), 0), LONGEST_LIST)
+            page = ask(limit=size, page_token=token)
+            runs += map(conversion.run_from, page.runs)
+            if not (token := page.next_page_token) or limit is None or len(runs) >= limit:
+                return runs
 
     def cancel(self, run: Location) -> RunInfo:
         """Stops a run. Its finished work is kept, and submitting it again resumes it."""

@@ -51,6 +51,8 @@ class Edit:
     """The ids that the changed segments had before. For a mark, the cells that it is on."""
     voxels: tuple[int, ...] = ()
     """The size of each of `segments`."""
+    token_name: str | None = None
+    """The token that made it, if it was made through a server."""
 
     @property
     def summary(self) -> str:

@@ -38,7 +38,7 @@ class AuthenticationError(InputError):
 
 
 class ForbiddenError(InputError):
-    """A bucket refused the login, or a path lies outside the server's roots."""
+    """A bucket refused the login, or a token's role, roots or lab do not allow the call."""
 
 
 class StorageError(NeuroloomError):
@@ -59,6 +59,13 @@ class CancelledError(NeuroloomError):
 
 class ServerError(NeuroloomError):
     """The server could not be started or reached, or broke off a call."""
+
+
+def reused_request_id(request_id: str) -> InputError:
+    return InputError(
+        f"The request id '{request_id}' was used for another request on this run. Nothing was "
+        "changed. Give each request an id of its own."
+    )
 
 
 def first_line(error: BaseException) -> str:

@@ -17,6 +17,8 @@ from neuroloom.store.files import Files
 
 JOB = "work/job.json"
 CANCEL = "work/cancel"
+REQUESTS = "work/requests"
+"""A file for each submission that had a request id."""
 
 RunState = Literal["queued", "running", "done", "failed", "cancelled"]
 
@@ -37,6 +39,10 @@ class Job(BaseModel, validate_by_name=True, serialize_by_alias=True):
     """How often a server has started the job since a task last finished."""
     error: str | None = None
     error_type: str | None = None
+    owner: str = "admin"
+    """The lab that the run belongs to."""
+    token_name: str | None = None
+    """The token that submitted this job."""
 
     @property
     def is_active(self) -> bool:

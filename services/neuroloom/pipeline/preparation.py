@@ -93,8 +93,13 @@ def _prepare_one_stage(stored: StoredRun, request: RunRequest) -> Prepared:
     if stored.seal:
         keep_sealed_settings(stored.run, run, stored.records)
     _check_settings(run)
-    earlier = STAGES[: STAGES.index(stage)]
-    prepared = _trusting(stored, run, stage, request.last_stage, lambda n: n.stage in earlier)
+    first = stage
+    # A client of the five classic services goes from the synapses straight to the cell types.
+    is_untraced = "morphology" in new.stages and not run.is_stored("morphology")
+    if stage == "classify" and request.changed is None and is_untraced:
+        first = "morphology"
+    earlier = STAGES[: STAGES.index(first)]
+    prepared = _trusting(stored, run, first, request.last_stage, lambda n: n.stage in earlier)
     for node in (node for node in prepared.plan.planned if node.stage == stage):
         record = stored.records.get(node.name)
         if stored.is_earlier_format and run.is_done(stage):

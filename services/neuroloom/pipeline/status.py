@@ -58,3 +58,7 @@ class RunInfo:
     error: str | None
     status: RunStatus | None = None
     """The stages and counts. It is None in a list of runs."""
+    owner: str | None = None
+    """The lab that the run belongs to."""
+    token_name: str | None = None
+    """The token that submitted it last."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from neuroloom.proofreading.origin import current_origin
 import json
 import unicodedata
 from collections.abc import Callable, Sequence
@@ -141,7 +142,7 @@ def make_edit(
     `seen` is the id of the last edit that the author saw. If a later one has changed a cell of
     this edit, it is refused.
     """
-    author = checked_author(author)
+    author, origin = checked_author(author), current_origin()
     run.check_log_is_whole()
     restore_lost_base(run, progress)
     digest, is_logged = BaseSegmentation.of(run).digest, False
@@ -150,7 +151,11 @@ def make_edit(
         run.follow_migration()
         with run.reading():
             editor = open_editor(run, author)
-            entry = propose(editor)
+            # A repeated request can overtake its first attempt on another replica.
+            if origin.makes_one_edit and (made := origin.made_among(editor.entries)):
+                entry = made[0]
+                break
+            entry = origin.stamped(propose(editor))
         if seen is not None:
             check_no_conflict(entry, editor.entries, seen)
         check_base_is(run, digest)
@@ -249,6 +254,7 @@ def shown_edit(entry: Entry) -> Edit:
             "edit_id",
             "kind",
             "author",
+            "token_name",
             "point_nm",
             "time",
             "undoes",

@@ -41,7 +41,7 @@ def build_application(
         for name, wants in pools_of(config).items()
     }
     pipeline = _on_the_head(Coordinator, PIPELINE).bind(pools, config, environment)
-    return _on_the_head(Ingress, "ingress").bind(pipeline, token_digest, config.log_file)
+    return _on_the_head(Ingress, "ingress").bind(pipeline, token_digest, config)
 
 
 def _pool(name: str, wants: ServiceConfig, config: ServerConfig) -> serve.Deployment:

@@ -40,8 +40,10 @@ class ServiceConfig(Config):
 class ServerConfig(Config):
     roots: tuple[str, ...] = ()
     """The folders and bucket prefixes to which requests are confined. None confines nothing."""
+    tokens_file: str | None = None
+    """A YAML file of named tokens, on the head node. It is read again when it changes."""
     max_runs: int = Field(default=4, ge=1, le=64)
-    """The most runs at a time. They share the replicas."""
+    """The most runs at a time. They share the replicas. Beyond it, each lab may still have one."""
     max_queued_runs: int = Field(default=64, ge=0, le=10_000)
     idle_seconds: float = Field(default=600, gt=0)
     """How long a service stays without work before it scales to 0 replicas."""

@@ -17,7 +17,7 @@ from neuroloom.store.schemas import SCHEMAS
 
 BASE_SEGMENTATION = "base/digest.json"
 SEAL = "base/seal.json"
-_LISTED = {"edit_id", "kind", "author", "undoes", "confidence", "mark", "synapse_id"}
+_LISTED = {"edit_id", "kind", "author", "token_name", "undoes", "confidence", "mark", "synapse_id"}
 _OF_CUT = {"cell_id", "cable_nm", "synapses"}
 
 

@@ -67,6 +67,10 @@ class Entry(BaseModel, validate_by_name=True, serialize_by_alias=True):
     author: str
     time: datetime = Field(default_factory=lambda: datetime.now(UTC))
     token: str = Field(default_factory=lambda: uuid.uuid4().hex)
+    token_name: str | None = None
+    request_id: str | None = None
+    request_digest: str | None = None
+    """For an edit through a server: the caller's token, and the request that made the edit."""
     base_digest: Annotated[str, Field(alias="basis")]
     """The digest of the base segmentation."""
     point_nm: tuple[float, float, float] | None

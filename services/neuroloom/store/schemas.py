@@ -74,7 +74,7 @@ SCHEMAS: dict[str, dict[str, pa.DataType]] = {
         "cell_id": _ID,
         "cable_nm": _REAL,
         "synapses": _COUNT,
-        **dict.fromkeys(["segments_before", "segments_after"], _TEXT),
+        **dict.fromkeys(["segments_before", "segments_after", "token_name"], _TEXT),
     },
     "suggestions": {
         **dict.fromkeys(["suggestion_id", "cell_id", "other_id"], _ID),

@@ -1,1 +1,1 @@
-"""What a request may do: tokens, roots and size limits."""
+"""What a request may do: tokens, roles, roots, the owners of runs, and limits."""

@@ -12,26 +12,29 @@ from google.protobuf.message import Message
 from neuroloom.api.catalogue import OPERATIONS
 from neuroloom.api.operation import Operation
 from neuroloom.core.config import VOLUME
-from neuroloom.core.errors import ForbiddenError
+from neuroloom.core.errors import ForbiddenError, InputError
 from neuroloom.io.inputs import ImportedInputs, Tiling
 from neuroloom.io.tables.points import annotated_region
-from neuroloom.locations.paths import AnyPath, as_path, name_below
+from neuroloom.locations.paths import AnyPath, as_path, name_below, stream_files
 from neuroloom.models.cards import NAMED_STARTS
-from neuroloom.pipeline.jobs import CANCEL, JOB
+from neuroloom.pipeline.jobs import CANCEL, JOB, REQUESTS
 from neuroloom.pipeline.request import RunRequest
 from neuroloom.pipeline.settings import PATH_SETTINGS, paths_in
+from neuroloom.serving.access.caller import Caller
 from neuroloom.serving.access.limits import texts_in
+from neuroloom.serving.access.owners import OWNER, owner_of
 from neuroloom.serving.rpc.conversion import absolute, path_in
 from neuroloom.serving.rpc.requests import slot_of
 from neuroloom.store.edit_log import EDITS
-from neuroloom.store.files import SCRATCH
+from neuroloom.store.files import SCRATCH, Files
 from neuroloom.store.locks import LOCK
 from neuroloom.store.run import MANIFEST, REPORT, Run
 
 OWN_FOLDER = ".neuroloom"
 """In each root: the server's list of runs."""
 
-_STATE_OF_A_RUN = (MANIFEST, REPORT, LOCK, JOB, CANCEL, SCRATCH, EDITS, "tables")
+_STATE_OF_A_RUN = (MANIFEST, OWNER, REPORT, LOCK, JOB, CANCEL, REQUESTS, SCRATCH, EDITS, "tables")
+_MARKS_OF_A_RUN = (MANIFEST, OWNER)
 
 
 def _path_fields(role: str) -> set[str]:
@@ -51,10 +54,22 @@ _RUNS = _path_fields("run")
 
 
 class Roots:
-    """The folders and bucket prefixes that requests may use. With none, every path is allowed."""
+    """The folders and bucket prefixes that requests may use. With none, every path is allowed.
 
-    def __init__(self, roots: Sequence[str]) -> None:
+    With a `lab`, they leave out the runs of all others.
+    """
+
+    def __init__(self, roots: Sequence[str], lab: str | None = None) -> None:
         self.places = [absolute(root, "A root").resolve() for root in roots]
+        self._lab = lab
+        assert self.places or lab is None
+
+    def of(self, caller: Caller) -> Roots:
+        """The part of the server's roots that a token may use."""
+        if caller.is_admin and not caller.roots:
+            return self
+        lab = None if caller.is_admin else caller.lab
+        return Roots(caller.roots or list(map(str, self.places)), lab)
 
     def holding(self, place: AnyPath) -> AnyPath:
         """The root in which the place really lies, once its links are followed."""
@@ -66,6 +81,10 @@ class Roots:
         holders = [root for root, name in names.items() if name is not None]
         if not holders or any(OWN_FOLDER in Path(name or "").parts for name in names.values()):
             raise self._refusal(place)
+        if self._lab is not None:
+            for folder in (real, *real.parents):
+                if any(name_below(folder, root) is not None for root in holders):
+                    self._check_owner(folder)
         return holders[0]
 
     def admit_request(self, request: Message, *, reads_whole_run: bool) -> None:
@@ -103,10 +122,26 @@ class Roots:
 
     def admit_state(self, root: AnyPath) -> None:
         """For calls that touch only a run's state, and must not wait for a walk over its chunks."""
-        if self.places:
-            self.holding(root)
-            for name in _STATE_OF_A_RUN:
-                self._admit(root / name)
+        if not self.places:
+            return
+        self.holding(root)
+        if isinstance(root, Path):
+            real = os.path.realpath(root)
+            for path in (os.path.join(real, name) for name in _STATE_OF_A_RUN):
+                if os.path.realpath(path) != path:
+                    self.holding(Path(path))
+                self._admit_below(os.path.realpath(path))
+
+    def admit_submission(self, root: AnyPath) -> None:
+        """A lab may not make a run of a folder that others use, which would shut them out."""
+        if self._lab is None:
+            return
+        self.holding(root)
+        is_root = root.resolve() in self.places
+        if owner_of(root) is None and (is_root or Files(root).children("")):
+            raise InputError(
+                f"{root} is a root, or holds other files. Give a new or empty folder as --out."
+            )
 
     def admit_run_request(self, root: AnyPath, request: RunRequest) -> None:
         """Checks a run's paths. A request for one stage also opens those in `run.json`."""
@@ -174,6 +209,8 @@ class Roots:
     def _admit_output(self, place: AnyPath) -> None:
         # A file is written beside its place and renamed, and a training has its checkpoint there.
         self.holding(place.parent)
+        if self._lab is not None and place.name in _MARKS_OF_A_RUN:
+            raise ForbiddenError(f"{place} would mark its folder as a run. Choose another name.")
         if isinstance(place, Path):
             for checkpoint in place.parent.glob("*.checkpoint"):
                 self.holding(checkpoint)
@@ -185,17 +222,23 @@ class Roots:
         self._admit(place)
         if reaches_elsewhere(place):
             raise ForbiddenError(
-                f"{place} keeps its voxels in other files, which a server with --root does not "
+                f"{place} keeps its voxels in other files, which a server with roots does not "
                 "follow. Give the volume that holds them."
             )
 
     def _admit(self, place: AnyPath) -> None:
-        """Checks a path, and every symbolic link below it."""
+        """Checks a path, and every symbolic link and every run below it."""
         self.holding(place)
-        if not isinstance(place, Path):
-            return
-        waiting, seen = [str(place.resolve())], set()
-        own = {str(root / OWN_FOLDER) for root in self.places}
+        if isinstance(place, Path):
+            self._admit_below(str(place.resolve()))
+        elif self._lab is not None and owner_of(place) is None:
+            for file in stream_files(place):
+                if file.name in _MARKS_OF_A_RUN:
+                    self._check_owner(file.parent)
+
+    def _admit_below(self, real: str) -> None:
+        waiting, seen = [real], set()
+        own = {os.path.join(str(root), OWN_FOLDER) for root in self.places}
         while waiting:
             if (folder := waiting.pop()) in seen:
                 continue
@@ -209,14 +252,24 @@ class Roots:
                     f"{folder} cannot be checked for links ({error.strerror}). Make it readable."
                 ) from error
             for entry in entries:
+                if self._lab is not None and entry.name in _MARKS_OF_A_RUN:
+                    self._check_owner(Path(folder))
                 if entry.is_symlink():
                     self.holding(Path(entry.path))
                     waiting.append(os.path.realpath(entry))
                 elif entry.is_dir() and entry.path not in own:
                     waiting.append(entry.path)
 
+    def _check_owner(self, folder: AnyPath) -> None:
+        if owner_of(folder) not in (None, self._lab):
+            raise ForbiddenError(
+                f"{folder} is a run that does not belong to the lab {self._lab}. Use a path that "
+                "neither lies in it nor holds it."
+            )
+
     def _refusal(self, place: AnyPath) -> ForbiddenError:
+        whose = "server's" if self._lab is None else "token's"
         return ForbiddenError(
-            f"{place} lies outside the server's roots, or is a link that leads out of them. "
+            f"{place} lies outside the {whose} roots, or is a link that leads out of them. "
             f"Use a path in {', '.join(map(str, self.places))}."
         )

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import hashlib
-import hmac
 import os
 import secrets
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 
 import platformdirs
 
 from neuroloom.core.errors import AuthenticationError, InputError
+from neuroloom.serving.access.caller import Caller
 
 TOKEN_VARIABLE = "NEUROLOOM_TOKEN"
 
@@ -77,10 +77,13 @@ def digest(token: str) -> bytes:
     return hashlib.sha256(token.encode()).digest()
 
 
-def authenticate(metadata: Iterable[tuple[str, str | bytes]], expected: bytes) -> None:
-    scheme, _, token = str(dict(metadata).get("authorization", "")).partition(" ")
-    if not hmac.compare_digest(digest(token.strip()), expected) or scheme.lower() != "bearer":
+def authenticate(authorization: str, callers: Mapping[bytes, Caller]) -> Caller:
+    """Looks the token up by its digest, so the time that this takes tells nothing of a secret."""
+    scheme, _, token = authorization.partition(" ")
+    caller = callers.get(digest(token.strip()))
+    if caller is None or scheme.lower() != "bearer" or not token.strip():
         raise AuthenticationError(
             f"The server refused the call: its token is missing or wrong. Set {TOKEN_VARIABLE} to "
-            "the server's token, or send the metadata `authorization: Bearer TOKEN`."
+            "your token, or send the metadata `authorization: Bearer TOKEN`."
         )
+    return caller

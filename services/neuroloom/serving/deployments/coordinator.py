@@ -5,7 +5,6 @@ from __future__ import annotations
 import asyncio
 import logging
 import os
-from collections import Counter
 from collections.abc import AsyncIterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -15,19 +14,21 @@ from prometheus_client import CollectorRegistry, start_http_server
 from ray import serve
 from ray.serve.handle import DeploymentHandle
 
-from neuroloom.core.errors import BusyError
 from neuroloom.core.progress import ignore_progress
+from neuroloom.pipeline.stages import SERVICES
+from neuroloom.serving.access.caller import Caller, working_for
 from neuroloom.serving.access.roots import Roots
+from neuroloom.serving.access.shares import FairSemaphore, OpenCalls
 from neuroloom.serving.config import ServerConfig
 from neuroloom.serving.deployments.executor import Dispatcher, ServeExecutor
 from neuroloom.serving.deployments.logs import start_logging
 from neuroloom.serving.deployments.metrics import ServerState, TaskMetrics
-from neuroloom.serving.pools import pool_for_call
+from neuroloom.serving.pools import pool_for_call, pools_of
 from neuroloom.serving.queue.scheduler import Scheduler
 from neuroloom.serving.rpc import dispatch
 from neuroloom.serving.rpc.catalogue import APPLICATION, PIPELINE
 from neuroloom.serving.rpc.codes import call_lost
-from neuroloom.serving.rpc.edit_calls import EditCalls, applies_edits
+from neuroloom.serving.rpc.edit_calls import EDITING, EditCalls
 from neuroloom.serving.rpc.run_calls import RunCalls
 from neuroloom.serving.rpc.streams import presentable
 
@@ -54,7 +55,10 @@ class Coordinator:
         # Each open call may wait for storage in a thread. The ingress bounds the calls.
         asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(_THREADS))
         self._pools, self._config, self._roots = pools, config, Roots(config.roots)
-        self._forwarded: Counter[str] = Counter()
+        self._open = {name: _open_calls(name, config) for name in SERVICES.values()}
+        self._turns = {
+            name: FairSemaphore(wants.max_replicas) for name, wants in pools_of(config).items()
+        }
         registry = CollectorRegistry(auto_describe=False)
         _, self._exporter = start_http_server(config.metrics_port, config.metrics_host, registry)
         tasks = TaskMetrics(registry, list(pools))
@@ -64,53 +68,71 @@ class Coordinator:
         count_replicas = partial(_count_replicas, list(pools))
         registry.register(ServerState(config, self._scheduler, tasks, count_replicas))
 
-    async def answer(self, method: str, request: Any) -> AsyncIterator[Any]:
+    async def answer(self, method: str, request: Any, caller: Caller) -> AsyncIterator[Any]:
         """Yields each `Progress`, and then the last response's fields or a `NeuroloomError`."""
         try:
-            operation = dispatch.operation_for(method, request)
-            # Whatever holds voxels runs on a service's replica, and never in this process.
-            service = dispatch.service_of(operation) if operation else PIPELINE
-            admit = partial(self._roots.admit_request, reads_whole_run=service != PIPELINE)
-            await asyncio.to_thread(admit, request)
-            if operation:
-                await asyncio.to_thread(self._roots.admit_opened_inputs, operation, request)
-            if operation is None:
-                events = self._runs.answer(method, request)
-            elif service == PIPELINE:
-                events = _answer_here(method, request)
-            elif applies_edits(method, request):
-                forward = partial(self._forward, service, method)
-                events = self._counted(service, self._edits.answer(method, request, forward))
+            service = await asyncio.to_thread(self._admit, method, request, caller)
+            if service == PIPELINE:
+                events = self._runs.stream(method, request, caller)
+            elif method in EDITING:
+                forward = partial(self._forward, service, method, caller)
+                place = self._open[service].place(caller)
+                events = self._edits.answer(method, request, caller, forward, place)
             else:
-                events = self._counted(service, self._forward(service, method, request))
+                events = self._counted(service, method, caller, request)
             async for event in events:
                 yield event
         except Exception as error:
             yield presentable(error, method=method)
 
-    async def _counted(self, service: str, events: AsyncIterator[Any]) -> AsyncIterator[Any]:
-        """Passes a call's events on, if the service has room for the call."""
-        room = self._config.service(service).max_replicas + _QUEUED_CALLS_PER_SERVICE
-        if self._forwarded[service] >= room:
-            raise BusyError(f"The {service} has {room} calls, and no room. Repeat this one later.")
-        self._forwarded[service] += 1
+    async def answer_once(self, method: str, request: Any, caller: Caller) -> Any:
+        """For a call that does not stream: its response's fields, or a `NeuroloomError`."""
         try:
-            async for event in events:
-                yield event
-        finally:
-            self._forwarded[service] -= 1
-
-    async def _forward(self, service: str, method: str, request: Any) -> AsyncIterator[Any]:
-        pool = self._pools[pool_for_call(self._config, service, method)]
-        events: Any = pool.options(stream=True).answer.remote(method, request)
-        try:
-            async for event in events:
-                yield event
+            if _service_for(method, request) == PIPELINE:
+                return await asyncio.to_thread(self._answer_here, method, request, caller)
         except Exception as error:
-            _log.exception("A call lost its replica", extra={"service": service, "method": method})
-            raise call_lost(method) from error
-        finally:
-            events.cancel()
+            return presentable(error, method=method)
+        return [event async for event in self.answer(method, request, caller)][-1]
+
+    def _admit(self, method: str, request: Any, caller: Caller) -> str:
+        """Checks the request's paths, and returns the service that answers it."""
+        roots, service = self._roots.of(caller), _service_for(method, request)
+        roots.admit_request(request, reads_whole_run=service != PIPELINE)
+        if operation := dispatch.operation_for(method, request):
+            roots.admit_opened_inputs(operation, request)
+        return service
+
+    def _answer_here(self, method: str, request: Any, caller: Caller) -> dict[str, Any]:
+        self._admit(method, request, caller)
+        if dispatch.operation_for(method, request) is None:
+            return self._runs.answer(method, request, caller)
+        with working_for(caller):
+            return dispatch.answer(method, request, ignore_progress)[-1]
+
+    async def _counted(
+        self, service: str, method: str, caller: Caller, request: Any
+    ) -> AsyncIterator[Any]:
+        """Forwards a call, if the service has room for it."""
+        with self._open[service].place(caller):
+            async for event in self._forward(service, method, caller, request):
+                yield event
+
+    async def _forward(
+        self, service: str, method: str, caller: Caller, request: Any
+    ) -> AsyncIterator[Any]:
+        name = pool_for_call(self._config, service, method)
+        async with self._turns[name].place(caller.lab):
+            pool = self._pools[name].options(stream=True)
+            events: Any = pool.answer.remote(method, request, caller)
+            try:
+                async for event in events:
+                    yield event
+            except Exception as error:
+                fields = {"service": service, "method": method}
+                _log.exception("A call lost its replica", extra=fields)
+                raise call_lost(method) from error
+            finally:
+                events.cancel()
 
     async def check_health(self) -> None:
         if not self._exporter.is_alive():
@@ -122,9 +144,15 @@ class Coordinator:
             await asyncio.to_thread(scheduler.close)
 
 
-async def _answer_here(method: str, request: Any) -> AsyncIterator[Any]:
-    for fields in await asyncio.to_thread(dispatch.answer, method, request, ignore_progress):
-        yield fields
+def _service_for(method: str, request: Any) -> str:
+    """Whatever holds voxels runs on a service's replica, and never in this process."""
+    operation = dispatch.operation_for(method, request)
+    return dispatch.service_of(operation) if operation else PIPELINE
+
+
+def _open_calls(service: str, config: ServerConfig) -> OpenCalls:
+    room = config.service(service).max_replicas + _QUEUED_CALLS_PER_SERVICE
+    return OpenCalls(room, f"The {service}")
 
 
 def _count_replicas(pools: list[str]) -> dict[str, dict[str, int]]:

@@ -13,6 +13,8 @@ from ray.serve.handle import DeploymentHandle
 from neuroloom.core.errors import first_line
 from neuroloom.pipeline.stages import SERVICES
 from neuroloom.pipeline.tasks import Result, Task
+from neuroloom.serving.access.caller import ADMIN, current_caller
+from neuroloom.serving.access.shares import FairSemaphore
 from neuroloom.serving.config import ServerConfig
 from neuroloom.serving.deployments.metrics import TaskMetrics
 from neuroloom.serving.deployments.router import SLOTS
@@ -38,7 +40,7 @@ class Dispatcher:
         self.loop = asyncio.get_running_loop()
         self._pools = pools_of(config)
         self._places = {
-            name: asyncio.Semaphore(SLOTS * wants.max_replicas)
+            name: FairSemaphore(SLOTS * wants.max_replicas)
             for name, wants in self._pools.items()
         }
         self._awake_until = dict.fromkeys(self._pools, 0.0)
@@ -48,9 +50,9 @@ class Dispatcher:
         names = (pool_for(self._config, SERVICES[stage], size) for size in (None, "small", "large"))
         return max(self._pools[name].max_replicas for name in names)
 
-    async def call(self, task: Task) -> Result:
+    async def call(self, task: Task, lab: str = ADMIN.lab) -> Result:
         pool = self._metrics.pool_of_step[task.stage, task.step] = self._pool_of(task)
-        async with self._places[pool]:
+        async with self._places[pool].place(lab):
             self._metrics.in_flight[pool] += 1
             try:
                 return await self._send(pool, task, task.attempt > 1, _RESENDS)
@@ -117,6 +119,7 @@ class ServeExecutor:
 
     def __init__(self, dispatcher: Dispatcher, workers: int | None) -> None:
         self._dispatcher, self._workers = dispatcher, workers
+        self._lab = (current_caller() or ADMIN).lab
 
     def capacity(self, stage: str) -> int:
         replicas = self._dispatcher.most_replicas(stage)
@@ -128,4 +131,5 @@ class ServeExecutor:
         asyncio.run_coroutine_threadsafe(self._dispatcher.expect(tasks), self._dispatcher.loop)
 
     def submit(self, task: Task) -> Future[Result]:
-        return asyncio.run_coroutine_threadsafe(self._dispatcher.call(task), self._dispatcher.loop)
+        call = self._dispatcher.call(task, self._lab)
+        return asyncio.run_coroutine_threadsafe(call, self._dispatcher.loop)

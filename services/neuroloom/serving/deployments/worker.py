@@ -10,7 +10,6 @@ import threading
 from collections.abc import AsyncIterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from functools import partial
 from importlib import import_module
 from typing import Any
 
@@ -21,6 +20,7 @@ from neuroloom.locations.copies import using_copies
 from neuroloom.models.gpus import VISIBLE_GPUS
 from neuroloom.pipeline.stages import steps_of
 from neuroloom.pipeline.tasks import Result, Task, execute
+from neuroloom.serving.access.caller import Caller, working_for
 from neuroloom.serving.deployments.logs import start_logging
 from neuroloom.serving.rpc.streams import events_of
 from neuroloom.store.run import Run
@@ -67,8 +67,12 @@ class Worker:
         """As `run_task`, but the router may send it while another task runs here."""
         return await self.run_task(task)
 
-    async def answer(self, method: str, request: Any) -> AsyncIterator[Any]:
-        async for event in events_of(partial(self._answer, method, request)):
+    async def answer(self, method: str, request: Any, caller: Caller | None = None) -> AsyncIterator[Any]:
+        def work(progress: OnProgress, hung_up: threading.Event) -> list[dict[str, Any]]:
+            with working_for(caller):
+                return self._answer(method, request, progress, hung_up)
+
+        async for event in events_of(work):
             for each in event if isinstance(event, list) else [event]:
                 yield each
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 import logging
 import threading
 import time
@@ -17,7 +18,9 @@ from neuroloom.pipeline.preparation import prepare
 from neuroloom.pipeline.request import RunRequest
 from neuroloom.pipeline.runner import Runner, storing
 from neuroloom.pipeline.tasks import Executor
+from neuroloom.serving.access.caller import working_for
 from neuroloom.serving.access.roots import Roots
+from neuroloom.serving.access.token_file import TokenFile
 from neuroloom.serving.queue.register import Register
 from neuroloom.serving.rpc.streams import presentable
 from neuroloom.store.files import Files
@@ -56,7 +59,9 @@ class LiveRun:
         events = list(self._events)
         return events[-1:] if number is None else [e for e in events if e[0] > number]
 
-    def take_turn(self, roots: Roots, make_executor: MakeExecutor, register: Register) -> None:
+    def take_turn(
+        self, roots: Roots, tokens: TokenFile, make_executor: MakeExecutor, register: Register
+    ) -> None:
         """Locks the run and executes its job, unless another process has ended the job."""
         roots.admit_state(self.root)
         if read_job(self._files) is None:  # its folder was deleted, and the lock would make it anew
@@ -68,7 +73,7 @@ class LiveRun:
                 return
             self._begin(stored)
             with self._saving():
-                error = self._attempt(roots, make_executor, guard)
+                error = self._attempt(roots, tokens, make_executor, guard)
             if (self._suspended and error) or isinstance(error, RunLockedError):
                 return
             ended = self.job.ending(error)
@@ -87,7 +92,7 @@ class LiveRun:
         _log.info("The run began", extra={"run": str(self.root)})
 
     def _attempt(
-        self, roots: Roots, make_executor: MakeExecutor, guard: Guard
+        self, roots: Roots, tokens: TokenFile, make_executor: MakeExecutor, guard: Guard
     ) -> NeuroloomError | None:
         try:
             if self._stop.is_set() or is_cancel_asked(self._files, self.job):
@@ -98,10 +103,11 @@ class LiveRun:
                     "this run, perhaps for lack of memory. See its logs, and submit it again."
                 )
             request = RunRequest.from_stored(self.job.request)
-            # The files may have changed while the run waited.
-            roots.admit_run_request(self.root, request)
-            runner = Runner(make_executor(request.workers), self._report, self._stop)
-            with storing(self.root):
+            # The files and the token's roots may have changed while the run waited.
+            caller = tokens.submitter(self.job.token_name, self.job.owner)
+            roots.of(caller).admit_run_request(self.root, request)
+            with working_for(replace(caller, lab=self.job.owner)), storing(self.root):
+                runner = Runner(make_executor(request.workers), self._report, self._stop)
                 runner.execute(prepare(self.root, request), guard)
         except Exception as error:
             return presentable(error, run=str(self.root))

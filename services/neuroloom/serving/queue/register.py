@@ -28,6 +28,7 @@ class Register:
     def __init__(self, roots: Roots) -> None:
         self._roots = roots
         self._own = platformdirs.user_state_path("neuroloom") / "runs"
+        self._retired: set[tuple[float, AnyPath]] = set()
 
     def add(self, run: AnyPath) -> None:
         write_whole(self._entry(run, "active"), str(run).encode())
@@ -39,11 +40,15 @@ class Register:
     def forget(self, run: AnyPath, shelf: Shelf) -> None:
         self._entry(run, shelf).unlink(missing_ok=True)
 
-    def runs(self, shelf: Shelf, most: int | None = None) -> list[AnyPath]:
+    def runs(self, shelf: Shelf) -> list[AnyPath]:
         """Newest first."""
         entries = sorted(self._entries(shelf), key=lambda entry: -entry[0])
-        chosen = [entry for _, entry in entries[:most]]
-        return [run for run in for_each(chosen[0], _named, chosen) if run] if chosen else []
+        return _runs_named_in([entry for _, entry in entries])
+
+    def newly_ended(self) -> list[AnyPath]:
+        """The runs that any server has retired since this was last called."""
+        before, self._retired = self._retired, set(self._entries("ended"))
+        return _runs_named_in([entry for _, entry in self._retired - before])
 
     def _entries(self, shelf: Shelf) -> Iterator[tuple[float, AnyPath]]:
         for folder in [root / OWN_FOLDER for root in self._roots.places] or [self._own]:
@@ -57,6 +62,10 @@ class Register:
     def _entry(self, run: AnyPath, shelf: Shelf) -> AnyPath:
         folder = self._roots.holding(run) / OWN_FOLDER if self._roots.places else self._own
         return folder / shelf / hashlib.sha256(str(run.resolve()).encode()).hexdigest()[:32]
+
+
+def _runs_named_in(entries: list[AnyPath]) -> list[AnyPath]:
+    return [run for run in for_each(entries[0], _named, entries) if run] if entries else []
 
 
 def _named(entry: AnyPath) -> AnyPath | None:

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from neuroloom.pipeline.stages import STAGES
 import logging
 import threading
 import time
 from collections import Counter, deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
-from neuroloom.core.errors import BusyError, MissingInputError, NeuroloomError, RunLockedError
+from neuroloom.core.errors import BusyError, MissingInputError, NeuroloomError, NotReadyError, RunLockedError
 from neuroloom.locations.copies import using_copies
 from neuroloom.locations.paths import AnyPath, for_each
 from neuroloom.pipeline.jobs import (
@@ -20,10 +21,16 @@ from neuroloom.pipeline.jobs import (
     withdraw_job,
     write_job,
 )
-from neuroloom.pipeline.preparation import prepare
+from neuroloom.pipeline.preparation import Prepared, prepare
 from neuroloom.pipeline.request import RunRequest
 from neuroloom.pipeline.runner import storing
+from neuroloom.serving.access.caller import ADMIN, ADMIN_NAME, Caller
+from neuroloom.serving.access.owners import claim, owner_of
 from neuroloom.serving.access.roots import Roots
+from neuroloom.serving.access.token_file import TokenFile
+from neuroloom.serving.queue.index import Indexed, JobIndex
+from neuroloom.serving.queue.listing import ListOrder, list_order
+from neuroloom.serving.queue.submissions import is_repeated, note_submission
 from neuroloom.serving.config import ServerConfig
 from neuroloom.serving.queue.failures import FailureCounter
 from neuroloom.serving.queue.live_run import LiveRun, MakeExecutor
@@ -45,41 +52,59 @@ class Scheduler:
         self._live: dict[AnyPath, LiveRun] = {}
         self._queue: deque[LiveRun] = deque()
         self._claimed: set[AnyPath] = set()
-        self._admitted: set[AnyPath] = set()
-        """Submissions that hold a place in the queue while they are checked."""
+        self._admitted: dict[AnyPath, str] = {}
+        """Submissions that hold a place in the queue while they are checked, with their labs."""
+        self._running: Counter[str] = Counter()
+        """By lab."""
+        self._index = JobIndex()
+        self.tokens = TokenFile(config.tokens_file, list(map(str, roots.places)))
         self._failures = FailureCounter()
         self._changed = threading.Condition()
         self._closed = threading.Event()
         self.outcomes: Counter[str] = Counter()
         """Runs by how they ended, and the submissions that were `refused`."""
-        for target in (self._keep_sweeping, *[self._keep_running] * config.max_runs):
-            threading.Thread(target=target, daemon=True).start()
+        threading.Thread(target=self._keep_sweeping, daemon=True).start()
 
-    def submit(self, root: AnyPath, request: RunRequest) -> Job:
-        """Queues a request and returns its job. An equal request that is active shares its job."""
+    def submit(self, root: AnyPath, request: RunRequest, caller: Caller = ADMIN) -> Job:
+        """Queues a request and returns its job. An equal request that is active shares its job.
+
+        A call whose request id has been answered before only returns the run's job.
+        """
+        roots = self._roots.of(caller)
         with self._claim(root):
+            roots.admit_submission(root)  # another lab may have been quicker
+            if (job := self._job(root)) and is_repeated(root, caller, job):
+                return job
             self._failures.forget(root)
             self._finish_cancelling(root)
             if job := self._same_job(root, request):
+                note_submission(root, caller, job)
                 if not self.live(root):  # left by a server that may have had another register
                     self._register.add(root)
+                    self._index.note(root, job)
                     if not is_locked(root):
                         self._enqueue(root, job)
                 return job
-            self._check_room(root)
-            self._roots.admit_run_request(root, request)
-            run = prepare(root, request).run
+            self._check_room(root, caller)
+            roots.admit_run_request(root, request)
+            prepared = prepare(root, request)
+            _check_earlier_stages(prepared)
             try:
                 with locked(root), storing(root):
+                    owner = claim(root, caller)
+                    roots.admit_submission(root)  # or quicker through another server
                     if job := self._same_job(root, request):
                         return job
-                    if not run.files.exists(MANIFEST):
-                        run.save()
-                    # Register first. After a crash, a name without a job is harmless, but no
-                    # server would find a job whose name is missing.
+                    if not prepared.run.files.exists(MANIFEST):
+                        prepared.run.save()
+                    job = Job(request=request.stored(), owner=owner, token_name=caller.name)
+                    # The job comes last. After a crash, a name or a note without a job is
+                    # harmless, but no server would find a job whose name is missing.
                     self._register.add(root)
-                    write_job(run.files, job := Job(request=request.stored()))
+                    note_submission(root, caller, job)
+                    write_job(prepared.run.files, job)
             except RunLockedError:
+                roots.admit_submission(root)
                 if job := self._same_job(root, request):  # another server was quicker
                     return job
                 raise
@@ -99,14 +124,36 @@ class Scheduler:
             return job
         raise MissingInputError(f"No run was submitted at {root}. Check the path, or submit it.")
 
-    def jobs(self, most: int) -> list[tuple[AnyPath, Job]]:
-        """The unfinished runs, and then the others, each newest first."""
-        named = self._register.runs("active") + self._register.runs("ended", most)
-        roots = list({root.resolve(): root for root in named}.values())
-        jobs = for_each(roots[0], self._listed_job, roots) if roots else []
-        found = [(root, job) for root, job in zip(roots, jobs, strict=True) if job]
-        found.sort(key=lambda entry: (entry[1].is_active, entry[1].submitted), reverse=True)
-        return found[:most]
+    def jobs(
+        self,
+        most: int,
+        wanted: Callable[[AnyPath, Job], bool] = lambda root, job: True,
+        after: ListOrder | None = None,
+    ) -> list[tuple[AnyPath, Job]]:
+        """The unfinished runs, and then the others, each newest first.
+
+        `wanted` is given each run's path with its links followed.
+        """
+        self._index.is_filled.wait()
+        chosen = [
+            entry
+            for key, entry in self._entries().items()
+            if wanted(key, entry.job)
+            and (after is None or list_order(entry.root, entry.job) > after)
+        ]
+        chosen.sort(key=lambda entry: list_order(entry.root, entry.job))
+        found: list[tuple[AnyPath, Job]] = []
+        while chosen and len(found) < most:
+            batch, chosen = chosen[: most - len(found)], chosen[most - len(found) :]
+            jobs = for_each(batch[0].root, self._confirmed, batch)
+            for entry, job in zip(batch, jobs, strict=True):
+                if job and (job is entry.job or wanted(entry.root.resolve(), job)):
+                    found.append((entry.root, job))
+        return found
+
+    def run_counts(self) -> Counter[tuple[str, str]]:
+        """The runs that `jobs` lists, by state and owner. It reads no file."""
+        return Counter((entry.job.state, entry.job.owner) for entry in self._entries().values())
 
     def cancel(self, root: AnyPath) -> Job:
         with self._claim(root):
@@ -117,7 +164,6 @@ class Scheduler:
         self._closed.set()
         with self._changed:
             running = [live for live in self._live.values() if live not in self._queue]
-            self._changed.notify_all()
         for live in running:
             live.suspend()
         deadline = time.monotonic() + _SECONDS_TO_STOP
@@ -138,7 +184,8 @@ class Scheduler:
                 withdraw_job(Files(root), "the run was cancelled")
                 self._register.retire(root)
                 self.outcomes["cancelled"] += 1
-        return self.job(root)
+        self._index.note(root, job := self.job(root))
+        return job
 
     def _finish_cancelling(self, root: AnyPath) -> None:
         """Completes a pending cancellation, so that a new submission does not join that job."""
@@ -155,6 +202,9 @@ class Scheduler:
         stored = read_job(Files(root))
         if stored is None or stored.id != live.job.id or not stored.is_active:
             self._dequeue(live)
+            self._index.forget(root)
+            if stored:
+                self._index.note(root, stored)
 
     def _job(self, root: AnyPath) -> Job | None:
         self._drop_if_stale(root)
@@ -169,13 +219,36 @@ class Scheduler:
             return job.ending(error)
         return job
 
-    def _listed_job(self, root: AnyPath) -> Job | None:
+    def _entries(self) -> dict[AnyPath, Indexed]:
+        # A run that leaves is put into the index first, so in this order none is missed.
+        with self._changed:
+            live = {key: Indexed(run.root, run.job) for key, run in self._live.items()}
+        return self._index.entries() | live
+
+    def _confirmed(self, entry: Indexed) -> Job | None:
+        """The job, unless its run has been deleted. An operator may have changed its owner."""
+        try:
+            owner = owner_of(entry.root)
+        except (NeuroloomError, OSError):
+            return None
+        if owner == entry.job.owner:
+            return entry.job
+        if owner is None:
+            self._drop_if_stale(entry.root)
+            self._index.forget(entry.root)
+            return None
+        self._index.note(entry.root, job := entry.job.model_copy(update={"owner": owner}))
+        return job
+
+    def _read_into_index(self, root: AnyPath) -> None:
         with suppress(NeuroloomError, OSError):
             self._roots.admit_state(root)
             if job := self._job(root):
-                return job
-            self._register.forget(root, "ended")
-        return None
+                owner = owner_of(root) or ADMIN_NAME
+                self._index.note(root, job.model_copy(update={"owner": owner}))
+            else:
+                self._index.forget(root)
+                self._register.forget(root, "ended")
 
     def _same_job(self, root: AnyPath, request: RunRequest) -> Job | None:
         live = self.live(root)
@@ -191,13 +264,22 @@ class Scheduler:
             )
         return job
 
-    def _check_room(self, root: AnyPath) -> None:
-        room = self._config.max_runs + self._config.max_queued_runs
+    def _check_room(self, root: AnyPath, caller: Caller) -> None:
+        """A lab that has no unfinished run always finds room."""
+        room, limit = self._config.max_runs + self._config.max_queued_runs, caller.max_queued_runs
         with self._changed:
-            if len(self._live) + len(self._admitted) >= room:
-                self.outcomes["refused"] += 1
-                raise BusyError(f"The server has {room} runs, and no room. Submit this one later.")
-            self._admitted.add(root.resolve())
+            labs = [*(live.job.owner for live in self._live.values()), *self._admitted.values()]
+            own, running = labs.count(caller.lab), self._running[caller.lab]
+            can_start = max(self._config.max_runs - self._running.total(), 0 if running else 1)
+            if own and len(labs) >= room:
+                refusal = f"The server has {room} runs, and no room."
+            elif limit is not None and own - running - can_start >= limit:
+                refusal = f"The token {caller.name} lets its lab have {limit} queued runs."
+            else:
+                self._admitted[root.resolve()] = caller.lab
+                return
+            self.outcomes["refused"] += 1
+        raise BusyError(f"{refusal} Submit this one later.")
 
     @contextmanager
     def _claim(self, root: AnyPath) -> Iterator[None]:
@@ -211,15 +293,15 @@ class Scheduler:
         finally:
             with self._changed:
                 self._claimed.remove(key)
-                self._admitted.discard(key)
+                self._admitted.pop(key, None)
                 self._changed.notify_all()
 
     def _enqueue(self, root: AnyPath, job: Job) -> None:
         with self._changed:
-            self._admitted.discard(root.resolve())
+            self._admitted.pop(root.resolve(), None)
             self._live[root.resolve()] = live = LiveRun(root, job)
             self._queue.append(live)
-            self._changed.notify_all()
+            self._start_next()
 
     def _dequeue(self, live: LiveRun) -> bool:
         with self._changed:
@@ -230,33 +312,45 @@ class Scheduler:
             return True
 
     def _let_go(self, live: LiveRun) -> None:
+        self._index.note(live.root, live.job)
         with self._changed:
             self._live = {key: other for key, other in self._live.items() if other is not live}
         live.left.set()
 
-    def _keep_running(self) -> None:
-        while True:
-            with self._changed:
-                self._changed.wait_for(lambda: self._queue or self._closed.is_set())
-                if self._closed.is_set():
-                    return
-                live = self._queue.popleft()
-            # If the lock is taken or the folder out of reach, a later sweep finds the run again.
-            with (
-                using_copies(),
-                self._failures.counting(live.root, live.job),
-                suppress(RunLockedError),
-            ):
-                live.take_turn(self._roots, self._make_executor, self._register)
+    def _start_next(self) -> None:
+        """Starts the oldest runs of the labs that have the fewest going. Hold `_changed` for it."""
+        while self._queue and not self._closed.is_set():
+            live = min(self._queue, key=lambda waiting: self._running[waiting.job.owner])
+            lab = live.job.owner
+            # A run can last for days, so no lab waits for another's to end.
+            if self._running[lab] and self._running.total() >= self._config.max_runs:
+                return
+            self._queue.remove(live)
+            self._running[lab] += 1
+            threading.Thread(target=self._run, args=(live, lab), daemon=True).start()
+
+    def _run(self, live: LiveRun, lab: str) -> None:
+        # If the lock is taken or the folder out of reach, a later sweep finds the run again.
+        with using_copies(), self._failures.counting(live.root, live.job), suppress(RunLockedError):
+            live.take_turn(self._roots, self.tokens, self._make_executor, self._register)
+        with self._changed:
             if not live.job.is_active:
                 self.outcomes[live.job.state] += 1
+            self._running[lab] -= 1
             self._let_go(live)
+            self._start_next()
 
     def _keep_sweeping(self) -> None:
         while True:
-            for root in reversed(self._register.runs("active")):
+            active = self._register.runs("active")
+            for root in reversed(active):
                 with _logging_faults(root), suppress(RunLockedError):
                     self._adopt(root)
+            changed = [root for root in active if not self.live(root)]
+            if changed := changed + self._register.newly_ended():
+                with _logging_faults(changed[0]):
+                    for_each(changed[0], self._read_into_index, changed)
+            self._index.is_filled.set()
             if self._closed.wait(SECONDS_BETWEEN_SWEEPS):
                 return
 
@@ -274,8 +368,21 @@ class Scheduler:
                 self._register.forget(root, "active")
             elif not job.is_active:
                 self._register.retire(root)
-            elif not self._failures.reason_given_up(root, job):
+            elif not self._failures.reason_given_up(root, job) and self._knows_token_of(job):
                 self._enqueue(root, job)
+
+    def _knows_token_of(self, job: Job) -> bool:
+        """A server that started with a broken file of tokens leaves the labs' runs waiting."""
+        return job.token_name in (None, ADMIN_NAME) or self.tokens.was_ever_usable()
+
+
+def _check_earlier_stages(prepared: Prepared) -> None:
+    """Refuses a stage that comes too early, before a job could make the run count as failed."""
+    run = prepared.run
+    for stage, status in run.manifest.stages.items():
+        is_earlier = STAGES.index(stage) < STAGES.index(prepared.first_stage)
+        if is_earlier and not run.is_stored(stage) and status.state != "outdated":
+            raise NotReadyError(f"{run.root}: the {stage} stage has not finished. Do it first.")
 
 
 @contextmanager

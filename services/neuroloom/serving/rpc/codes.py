@@ -11,6 +11,7 @@ _CODES: dict[type[errors.NeuroloomError], StatusCode] = {
     errors.MissingInputError: StatusCode.NOT_FOUND,
     errors.NotReadyError: StatusCode.FAILED_PRECONDITION,
     errors.RunLockedError: StatusCode.ABORTED,
+    errors.EditConflictError: StatusCode.ABORTED,
     errors.AuthenticationError: StatusCode.UNAUTHENTICATED,
     errors.ForbiddenError: StatusCode.PERMISSION_DENIED,
     errors.BusyError: StatusCode.RESOURCE_EXHAUSTED,
@@ -34,5 +35,6 @@ def error_of(code: StatusCode, message: str) -> errors.NeuroloomError:
 
 def call_lost(method: str) -> errors.ServerError:
     is_edit = method == "EditSegments"
-    remedy = "See in the log whether the edit was made." if is_edit else "Repeat it."
+    remedy = "Repeat it with its request id, or look for the edit in the log."
+    remedy = remedy if is_edit else "Repeat it."
     return errors.ServerError(f"The server lost the process that had this call. {remedy}")

@@ -5,6 +5,9 @@ from __future__ import annotations
 import ipaddress
 import re
 import time
+import uuid
+from contextlib import suppress
+from contextvars import ContextVar
 from importlib import import_module
 from typing import Any
 
@@ -17,8 +20,14 @@ from neuroloom.locations.paths import Location, as_path
 from neuroloom.serving.access import tokens
 from neuroloom.serving.rpc import conversion
 from neuroloom.serving.rpc.catalogue import DESCRIPTORS, RPCS
-from neuroloom.serving.rpc.codes import error_of
+from neuroloom.serving.rpc.details import error_from
+from neuroloom.serving.rpc.request_ids import HONOURS_REQUEST_IDS, REQUEST_ID
 
+chosen_request_id: ContextVar[str | None] = ContextVar("request_id", default=None)
+"""If it is not set, each call gets a new id."""
+
+_REPEATED = ("SubmitRun", "EditSegments")
+_MOST_REPEATS, _SECONDS_BETWEEN_REPEATS = 3, 2
 _CHANNEL_OPTIONS = [
     ("grpc.initial_reconnect_backoff_ms", 200),
     ("grpc.max_reconnect_backoff_ms", 1000),
@@ -47,6 +56,7 @@ class Connection:
                 f"--server cannot be '{address}'. Give HOST:PORT, like localhost:9000."
             )
         self._address, self._wait_seconds, self._is_up = address, wait_seconds, False
+        self._honours_request_ids = False
         self._is_local = _is_loopback(parts[1])
         self._token = (
             tokens.checked_token(token, "the call") if token else tokens.configured_token()
@@ -72,19 +82,37 @@ class Connection:
     def results(
         self, method: str, progress: OnProgress = ignore_progress, /, **fields: Any
     ) -> list[Any]:
-        """The responses that are not progress."""
+        """The responses that are not progress.
+
+        A submission or an edit that breaks off is repeated, since its caller could not tell
+        whether it was made.
+        """
+        request_id = chosen_request_id.get() or uuid.uuid4().hex
+        self.wait_until_serving(progress)
+        can_repeat = method in _REPEATED and self._honours_request_ids
+        for _ in range(_MOST_REPEATS if can_repeat else 0):
+            with suppress(ServerError):
+                return self._attempt(method, request_id, progress, fields)
+            time.sleep(_SECONDS_BETWEEN_REPEATS)
+            self.wait_until_serving(progress)
+        return self._attempt(method, request_id, progress, fields)
+
+    def _attempt(
+        self, method: str, request_id: str, progress: OnProgress, fields: dict[str, Any]
+    ) -> list[Any]:
         rpc = RPCS[method]
         stubs = import_module(f"neuroloom.v1.{rpc.service}_pb2_grpc")
         stub = getattr(stubs, f"{DESCRIPTORS[rpc.service].name}Stub")(self._channel)
-        self.wait_until_serving(progress)
         # A stored token is this machine's own, and is never sent to another.
         token = self._token or (tokens.stored_token() if self._is_local else None)
         metadata = [("authorization", f"Bearer {token}")] if token else []
+        metadata.append((REQUEST_ID, request_id))
         try:
             call = getattr(stub, method)(rpc.request(**fields), metadata=metadata)
             return _results(call, progress) if rpc.streams else [call]
         except grpc.RpcError as failure:
-            error = error_of(failure.code(), failure.details() or "")
+            trailers = failure.trailing_metadata() or ()
+            error = error_from(failure.code(), failure.details() or "", trailers)
             if isinstance(error, ServerError):
                 self._is_up = False
                 error = ServerError(
@@ -99,7 +127,8 @@ class Connection:
         note = f"Waiting for a server at {self._address}."
         while not self._is_up:
             try:
-                health.Check(health_pb2.HealthCheckRequest(), timeout=10)
+                _, call = health.Check.with_call(health_pb2.HealthCheckRequest(), timeout=10)
+                self._honours_request_ids = HONOURS_REQUEST_IDS in (call.trailing_metadata() or ())
                 self._is_up = True
                 return
             except grpc.RpcError as failure:

@@ -165,10 +165,16 @@ def status_from(message: common_pb2.RunStatus) -> RunStatus:
     return records.decode_record(RunStatus, message, path=path, stages=stages, counts=counts)
 
 
+def run_state_name(state: str) -> str:
+    return _RUN_STATE_PREFIX + state.upper()
+
+
 def run_message(run: RunInfo) -> pipeline_pb2.RunInfo:
     return pipeline_pb2.RunInfo(
         run_uri=str(run.path),
-        state=_RUN_STATE_PREFIX + run.state.upper(),
+        state=run_state_name(run.state),
+        owner=run.owner,
+        token_name=run.token_name,
         progress=progress_message(run.progress) if run.progress else None,
         error=run.error,
         status=status_message(run.status) if run.status else None,

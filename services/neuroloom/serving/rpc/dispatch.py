@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from neuroloom.proofreading.origin import Origin, editing_from
+from neuroloom.serving.access.caller import current_caller
+from neuroloom.store.run import Run
 from typing import Any
 
 from neuroloom.api.catalogue import OPERATIONS
@@ -36,10 +39,30 @@ def answer(method: str, request: Any, progress: OnProgress) -> list[dict[str, An
     arguments = arguments_from(operation, request)
     if operation.reports_progress:
         arguments["progress"] = progress
-    result = operation.function(**arguments)
+    origin = _origin_of(method)
+    with editing_from(origin):
+        result = _made_before(method, origin, arguments) or operation.function(**arguments)
     if method == "ListEdits":
         result = result[request.after_edit :]
     return response_fields(operation, result)
+
+
+def _origin_of(method: str) -> Origin:
+    if (caller := current_caller()) is None:
+        return Origin()
+    return Origin(caller.name, caller.request_id, caller.request_digest, method == "EditSegments")
+
+
+def _made_before(method: str, origin: Origin, arguments: dict[str, Any]) -> Any:
+    """The result of a repeated request for edits. A replay finds its earlier edits by itself."""
+    if origin.request_id is None or method not in ("EditSegments", "Proofread"):
+        return None
+    from neuroloom.proofreading.edits import shown_edit  # only a replica that edits needs it
+
+    run = Run.open(arguments["run"])
+    with run.reading():
+        made = [shown_edit(entry) for entry in origin.made_among(run.edits.entries())]
+    return made[0] if made and origin.makes_one_edit else made
 
 
 def _selects(request: Any, operation: Operation) -> bool:

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from neuroloom.serving.access.caller import Caller
+from neuroloom.serving.queue.listing import list_order, page_token, parse_page_token
+from neuroloom.v1 import pipeline_pb2
 import asyncio
 from collections.abc import AsyncIterator
-from typing import Any
+from typing import Any, get_args
 
 from neuroloom.core.errors import InputError, ServerError
 from neuroloom.core.progress import Progress
-from neuroloom.locations.paths import AnyPath
-from neuroloom.pipeline.jobs import Job
+from neuroloom.locations.paths import AnyPath, as_path, name_below
+from neuroloom.pipeline.jobs import Job, RunState
 from neuroloom.pipeline.local_executor import worker_count
 from neuroloom.pipeline.request import RunRequest
 from neuroloom.pipeline.settings import parse_assignments, read_settings
@@ -22,6 +25,10 @@ from neuroloom.serving.rpc.catalogue import PIPELINE, RPCS
 from neuroloom.serving.rpc.conversion import field, path_in
 
 _STAGE_OF_SERVICE = {service: stage for stage, service in SERVICES.items()}
+_STATES = {
+    pipeline_pb2.RunState.Value(conversion.run_state_name(state)): state
+    for state in get_args(RunState)
+}
 _LISTED = 50
 _SECONDS_BETWEEN_LOOKS = 0.1
 _SECONDS_BETWEEN_READS = 1.0
@@ -31,63 +38,100 @@ class RunCalls:
     def __init__(self, scheduler: Scheduler) -> None:
         self._scheduler = scheduler
 
-    async def answer(self, method: str, request: Any) -> AsyncIterator[Any]:
-        """Each `Progress`, and then the fields of the call's last response."""
-        if not RPCS[method].streams:
-            yield await asyncio.to_thread(self._answer_once, method, request)
+    async def stream(self, method: str, request: Any, caller: Caller) -> AsyncIterator[Any]:
+        """Each `Progress`, and the fields of each other response."""
+        root = path_in(request, "run_uri")
+        if method == "WatchRun":
+            async for fields in self._watch(root):
+                yield fields
             return
-        root, is_watch = path_in(request, "run_uri"), method == "WatchRun"
-        if not is_watch:
-            await asyncio.to_thread(self._scheduler.submit, root, run_request_in(method, request))
-        async for event in self._follow(root, from_start=not is_watch):
-            if isinstance(event, Progress):
-                yield event
-            elif is_watch:
-                yield await asyncio.to_thread(_described, root, event)
-            elif failure := event.failure():
+        asked = run_request_in(method, request)
+        await asyncio.to_thread(self._scheduler.submit, root, asked, caller)
+        async for job, progress in self._follow(root, from_start=True):
+            if progress:
+                yield progress
+            elif failure := job.failure():
                 raise failure
-            else:
+            elif not job.is_active:
                 status = await asyncio.to_thread(read_status, root)
                 yield {"status": conversion.status_message(status)}
 
-    def _answer_once(self, method: str, request: Any) -> dict[str, Any]:
+    def answer(self, method: str, request: Any, caller: Caller) -> dict[str, Any]:
+        """The fields of the response to a call that does not stream."""
         if method == "ListRuns":
-            limit = _LISTED if field(request, "limit") is None else request.limit
-            if not 0 < limit <= LONGEST_LIST:
-                raise InputError(f"--limit cannot be {limit}. Give 1 to {LONGEST_LIST}.")
-            return {"runs": [_message(*entry) for entry in self._scheduler.jobs(limit)]}
+            return self._list(request, caller)
         root = path_in(request, "run_uri")
         if method == "SubmitRun":
-            return {
-                "run": _message(root, self._scheduler.submit(root, run_request_in(method, request)))
-            }
+            job = self._scheduler.submit(root, run_request_in(method, request), caller)
+            return {"run": _message(root, job)}
         if method == "CancelRun":
             return _described(root, self._scheduler.cancel(root))
         if method == "GetRun":
             return _described(root, self._scheduler.job(root))
         raise ServerError(f"This server has no operation for the call {method}. Upgrade it.")
 
-    async def _follow(self, root: AnyPath, *, from_start: bool) -> AsyncIterator[Progress | Job]:
-        """Yields a run's progress, and then its ended job. Another server's run is polled."""
+    def _list(self, request: Any, caller: Caller) -> dict[str, Any]:
+        limit = _LISTED if field(request, "limit") is None else request.limit
+        if not 0 < limit <= LONGEST_LIST:
+            raise InputError(f"--limit cannot be {limit}. Give 1 to {LONGEST_LIST}.")
+        if not set(request.states) <= _STATES.keys():
+            raise InputError("states has an unknown state. Leave it empty for all.")
+        states = {_STATES[number] for number in request.states or _STATES}
+        owner, places = field(request, "owner"), [as_path(root).resolve() for root in caller.roots]
+
+        def wanted(root: AnyPath, job: Job) -> bool:
+            if job.state not in states or owner not in (None, job.owner):
+                return False
+            if not caller.is_admin and job.owner != caller.lab:
+                return False
+            is_in_roots = not places or any(name_below(root, place) for place in places)
+            return is_in_roots and str(root).startswith(request.prefix)
+
+        found = self._scheduler.jobs(limit + 1, wanted, parse_page_token(request.page_token))
+        token = page_token(list_order(*found[limit - 1])) if len(found) > limit else ""
+        return {"runs": [_message(*entry) for entry in found[:limit]], "next_page_token": token}
+
+    async def _watch(self, root: AnyPath) -> AsyncIterator[dict[str, Any]]:
+        async for job, progress in self._follow(root, from_start=False):
+            fields: dict[str, Any] = {"state": conversion.run_state_name(job.state)}
+            if progress or job.is_active:
+                shown = progress or Progress("server", "wait", 0, 0, note=f"The run is {job.state}.")
+                yield fields | {"progress": conversion.progress_message(shown)}
+            else:
+                yield fields | await asyncio.to_thread(_described, root, job)
+
+    async def _follow(
+        self, root: AnyPath, *, from_start: bool
+    ) -> AsyncIterator[tuple[Job, Progress | None]]:
+        """Yields a run's job with each progress, and without one whenever its state is new.
+
+        The last job has ended. Another server's run is polled.
+        """
         shown: Progress | None = None
+        state = None
         while True:
             if live := self._scheduler.live(root):
                 number, has_left = 0 if from_start else None, False
                 while not has_left:
-                    has_left = live.left.is_set()
+                    has_left, job = live.left.is_set(), live.job
+                    if job.is_active and job.state != state:
+                        state = job.state
+                        yield job, None
                     for event in live.events_after(number):
                         number, shown = event
-                        yield shown
+                        yield live.job, shown
                     await asyncio.sleep(0 if has_left else _SECONDS_BETWEEN_LOOKS)
                 if not live.job.is_active:
-                    yield live.job
+                    yield live.job, None
                     return
             job = await asyncio.to_thread(self._scheduler.job, root)
+            if job.state != state:
+                state = job.state
+                yield job, None
             if not job.is_active:
-                yield job
                 return
             if job.progress and job.progress != shown:
-                yield (shown := job.progress)
+                yield job, (shown := job.progress)
             await asyncio.sleep(_SECONDS_BETWEEN_READS)
 
 
@@ -121,4 +165,7 @@ def _described(root: AnyPath, job: Job) -> dict[str, Any]:
 
 def _message(root: AnyPath, job: Job, stages: RunStatus | None = None) -> Any:
     times = (job.submitted, job.started, job.ended)
-    return conversion.run_message(RunInfo(root, job.state, *times, job.progress, job.error, stages))
+    info = RunInfo(
+        root, job.state, *times, job.progress, job.error, stages, job.owner, job.token_name
+    )
+    return conversion.run_message(info)
