@@ -13,6 +13,7 @@ from neuroloom.client import Client
 from tests.rigs.servers import serving
 
 TOKEN = "the-token"
+P99_MARK_MS = 1000
 
 
 def swarm(folder, port, clients, calls):
@@ -45,7 +46,11 @@ def main(tiny):
     print(f"{len(calls)} calls: p50 {p50:.0f} ms, p99 {p99:.0f} ms")
     print(f"RESOURCE_EXHAUSTED: {refused}; other errors: {errors}")
     print(f"Runs done meanwhile: {done - 1:.0f}; failed: {len(failed)}")
-    conclude(len(calls) == wanted and not errors and not failed, "no error but RESOURCE_EXHAUSTED")
+    is_sound = len(calls) == wanted and not errors and not failed
+    if tiny:
+        conclude(is_sound, "no error but RESOURCE_EXHAUSTED")
+    mark = f"p99 within {P99_MARK_MS} ms, and no error but RESOURCE_EXHAUSTED"
+    conclude(is_sound and p99 <= P99_MARK_MS, mark)
 
 
 if __name__ == "__main__":

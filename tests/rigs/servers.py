@@ -97,11 +97,17 @@ def replicas_among(processes, deployment):
     return found
 
 
-def raw_call(channel, method, token, **fields):
-    """Past the package's client and its checks. Returns the last response."""
+def start_call(channel, method, token, fields, request_id=None, timeout=None):
+    """Past the package's client and its checks. Returns the response, or the stream of them."""
     rpc = RPCS[method]
     stubs = import_module(f"neuroloom.v1.{rpc.service}_pb2_grpc")
     call = getattr(getattr(stubs, f"{DESCRIPTORS[rpc.service].name}Stub")(channel), method)
     metadata = [("authorization", f"Bearer {token}")] if token else []
-    answer = call(rpc.request(**fields), metadata=metadata)
-    return list(answer)[-1] if rpc.streams else answer
+    metadata += [("x-request-id", request_id)] if request_id else []
+    return call(rpc.request(**fields), metadata=metadata, timeout=timeout)
+
+
+def raw_call(channel, method, token, request_id=None, timeout=None, **fields):
+    """Returns the last response."""
+    answer = start_call(channel, method, token, fields, request_id, timeout)
+    return list(answer)[-1] if RPCS[method].streams else answer

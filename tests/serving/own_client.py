@@ -26,8 +26,7 @@ with grpc.insecure_channel(address) as channel:
         ("segmenter", "Segmenter", "Segment", {}),
         ("agglomerator", "Agglomerator", "Agglomerate", {}),
         ("synapse_detector", "SynapseDetector", "DetectSynapses", {}),
-        ("morphology", "Morphology", "TraceCells", {}),
-        ("classifier", "Classifier", "Classify", {}),
+        ("classifier", "Classifier", "Classify", {}),  # which traces the cells first
         ("connectome", "Connectome", "BuildConnectome", {}),
         ("pipeline", "Pipeline", "Run", {"inputs": inputs}),
     ]:

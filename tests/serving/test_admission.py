@@ -35,6 +35,7 @@ NOT_PATHS = {
         "options",
         "option",
     ),
+    *("page_token", "owner", "prefix"),
     *("steady_drift", "compression_axis", "axes", "membranes"),
     *("method", "preset", "mode", "score", "resegment", "allowed_preset"),
 }

@@ -3,7 +3,9 @@
 import json
 import shutil
 import threading
+from collections import Counter
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
@@ -17,6 +19,8 @@ from neuroloom.pipeline.jobs import JOB, ask_to_cancel
 from neuroloom.pipeline.request import RunRequest
 from neuroloom.pipeline.settings import Settings, read_settings
 from neuroloom.pipeline.tasks import execute
+from neuroloom.serving.access.caller import ADMIN, current_caller
+from neuroloom.serving.access.owners import owner_of
 from neuroloom.serving.access.roots import Roots
 from neuroloom.serving.config import server_config
 from neuroloom.serving.queue import live_run, scheduler
@@ -282,6 +286,146 @@ def test_a_run_whose_folder_cannot_be_written_says_so(start, order, tmp_path):
     (run / SCRATCH).unlink()
     server.submit(run, order)
     wait_for(server, run, "done")
+
+
+@pytest.fixture
+def labs(tmp_path):
+    """Writes the file of tokens, in which each name is a lab. Returns the server's setting."""
+
+    def write(**settings_by_name):
+        tokens = [
+            {"name": name, "token": name, "role": "submit", **settings}
+            for name, settings in settings_by_name.items()
+        ]
+        (tmp_path / "tokens.yaml").write_text(json.dumps({"tokens": tokens}))
+        return {"tokens_file": str(tmp_path / "tokens.yaml")}
+
+    return write
+
+
+def token_of(server, name):
+    return next(caller for caller in server.tokens.callers().values() if caller.name == name)
+
+
+def test_a_lab_that_fills_the_server_keeps_no_other_waiting(start, labs, order, tmp_path):
+    server, gate = start(max_queued_runs=2, **labs(a={}, b={"max_queued_runs": 0}))
+    a, b = token_of(server, "a"), token_of(server, "b")
+    for number in range(3):
+        server.submit(tmp_path / f"a{number}", order, a)
+    with pytest.raises(errors.BusyError, match="no room"):
+        server.submit(tmp_path / "a3", order, a)
+    server.submit(tmp_path / "b0", order, b)
+    wait_until(lambda: len(gate.held) == 2)
+    assert server.run_counts() == {("running", "a"): 1, ("queued", "a"): 2, ("running", "b"): 1}
+    server.cancel(tmp_path / "a2")
+    server.cancel(tmp_path / "a1")
+    with pytest.raises(errors.BusyError, match="The token b lets its lab have 0 queued"):
+        server.submit(tmp_path / "b1", order, b)
+    gate.open()
+    expected = {("done", "a"): 1, ("cancelled", "a"): 2, ("done", "b"): 1}
+    wait_until(lambda: server.run_counts() == expected, 30)
+    server.close()
+    later, _ = start()
+    assert Counter((job.state, job.owner) for _, job in later.jobs(9)) == expected
+    assert later.run_counts() == expected
+    shutil.rmtree(tmp_path / "a1")
+    assert len(later.jobs(9)) == later.run_counts().total() == 3
+
+
+def test_a_run_keeps_its_owner(start, labs, order, tmp_path):
+    (server, gate), run = start(**labs(a={}, b={})), tmp_path / "run"
+    server.submit(run, order, token_of(server, "a"))
+    with pytest.raises(errors.ForbiddenError, match="does not belong to the lab b"):
+        server.submit(run, order, token_of(server, "b"))
+    gate.open()
+    wait_for(server, run, "done")
+    wait_until(lambda: not server.live(run))
+    shutil.rmtree(run / "work")
+    with pytest.raises(errors.ForbiddenError):
+        server.submit(run, order, token_of(server, "b"))
+    job = server.submit(run, order, ADMIN)
+    assert (job.owner, job.token_name, owner_of(run)) == ("a", "admin", "a")
+
+
+def test_a_lab_cannot_make_a_run_of_a_folder_that_others_use(start, labs, order, tmp_path):
+    server, _ = start(**labs(a={}, b={"roots": [str(tmp_path / "labs/b")]}))
+    (tmp_path / "data").mkdir()
+    (tmp_path / "data/notes.txt").touch()
+    for folder in ("data", "labs", "labs/b"):
+        with pytest.raises(errors.InputError, match="new or empty folder"):
+            server.submit(tmp_path / folder, order, token_of(server, "a"))
+    assert not list(tmp_path.rglob("owner.json"))
+
+
+@pytest.mark.parametrize(
+    ("tokens", "error"),
+    [
+        (lambda run: {"a": {"roots": [str(run)]}}, "outside the token's roots"),
+        (lambda run: {"b": {}}, "has been withdrawn"),
+        (lambda run: {"next": {"lab": "a"}}, None),
+    ],
+)
+def test_a_resumed_run_is_held_to_its_token(start, labs, order, tmp_path, tokens, error):
+    (server, gate), run = start(**labs(a={})), tmp_path / "run"
+    server.submit(run, order, token_of(server, "a"))
+    wait_until(lambda: gate.held)
+    server.close()
+    setting = labs()
+    (tmp_path / "tokens.yaml").write_text("tokens: [")
+    server, gate = start(**setting)
+    gate.open()
+    assert [job.state for _, job in server.jobs(9)] == ["queued"]
+    assert gate.sent == []
+    labs(**tokens(run))
+    ended = wait_for(server, run, "failed" if error else "done")
+    assert (error or "") in (ended.error or "")
+    assert bool(gate.sent) == (error is None)
+
+
+def test_a_runs_executor_is_made_for_its_lab(labs, order, tmp_path):
+    made_for, gate = [], Gate()
+    gate.open()
+
+    def make_executor(workers):
+        made_for.append(current_caller().lab)
+        return gate
+
+    config = server_config(labs(ada={"lab": "a"}))
+    with closing(scheduler.Scheduler(config, Roots([str(tmp_path)]), make_executor)) as server:
+        server.submit(tmp_path / "run", order, token_of(server, "ada"))
+        wait_for(server, tmp_path / "run", "done")
+    assert made_for == ["a"]
+
+
+@pytest.mark.parametrize("in_bucket", [False, True])
+def test_a_repeated_submission_restarts_nothing(start, order, tmp_path, request, in_bucket):
+    root = request.getfixturevalue("bucket") if in_bucket else str(tmp_path)
+    (server, gate), run = start(root), as_path(root) / "run"
+    first, joining, third = (replace(ADMIN, request_id=n, request_digest="d") for n in "123")
+    job = server.submit(run, order, first)
+    assert server.submit(run, order, joining).id == job.id
+    wait_until(lambda: gate.held)
+    server.cancel(run)
+    server.close()
+    server, gate = start(root)
+    for caller in (first, joining):
+        again = server.submit(run, order, caller)
+        assert (again.id, again.state) == (job.id, "cancelled")
+    with pytest.raises(errors.InputError, match="used for another request"):
+        server.submit(run, order, replace(first, request_digest="other"))
+    assert gate.sent == []
+    assert server.submit(run, order, third).is_active
+
+
+def test_a_stage_that_comes_too_early_is_refused_and_fails_nothing(start, order, tmp_path):
+    (server, gate), run = start(), tmp_path / "run"
+    gate.open()
+    server.submit(run, order)
+    done = wait_for(server, run, "done")
+    with pytest.raises(errors.NotReadyError, match="the segment stage has not finished"):
+        server.submit(run, RunRequest(None, Settings(), "classify"))
+    assert server.job(run) == done
+    assert server.outcomes["failed"] == 0
 
 
 def test_an_order_is_stored_whole():

@@ -24,6 +24,7 @@ from neuroloom.pipeline.jobs import Job, write_job
 from neuroloom.pipeline.stages import SERVICES
 from neuroloom.serving.access.tokens import stored_token, token_path
 from neuroloom.serving.rpc.catalogue import DESCRIPTORS, RPCS
+from neuroloom.serving.rpc.details import error_from
 from neuroloom.store.files import Files
 from neuroloom.store.locks import locked
 from tests.aligner.planting import cut_tiles
@@ -78,7 +79,7 @@ def test_a_client_built_from_the_protos_calls_each_service(server, served, gener
     script, address = Path(__file__).with_name("own_client.py"), f"127.0.0.1:{server.port}"
     words = [tmp_path, address, stored_token(), generated / "images.npy", tmp_path / "run"]
     printed = subprocess.check_output([sys.executable, script, *words], text=True)
-    assert printed.split() == list("12345677")
+    assert printed.split() == list("1234677")
     assert results(tmp_path / "run") == results(served)
 
 
@@ -150,7 +151,10 @@ def test_bad_input_gets_the_local_message_and_its_code(channel, generated, tmp_p
             inputs={"images_uri": str(path), "voxel_size": voxel_size},
             assignments=[f"{key}={value}" for key, value in settings.items()],
         )
-        assert (remote.code().name, remote.details()) == (code, str(local.value))
+        assert remote.code().name == code
+        assert " --" not in remote.details()
+        raised = error_from(remote.code(), remote.details(), remote.trailing_metadata())
+        assert (type(raised), str(raised)) == (type(local.value), str(local.value))
         assert not out.exists()
     relative = failure(channel, "GetStatus", stored_token(), run_uri="run")
     assert relative.code().name == "INVALID_ARGUMENT"
@@ -160,11 +164,13 @@ def test_stages_refuse_unfinished_input_and_a_locked_run(client, generated, opti
     client.run(generated / "images.npy", tmp_path, until="align", **options)
     with pytest.raises(errors.NotReadyError, match="segment stage has not finished"):
         client.run_stage(tmp_path, "synapses")
+    assert client.get(tmp_path).state == "done"  # a refusal is no failure of the run
     with locked(tmp_path), pytest.raises(errors.RunLockedError):
         client.run_stage(tmp_path, "segment")
 
 
 def test_a_stage_takes_settings(client, copied):
+    assert client.run_stage(copied, "morphology").stages["morphology"].state == "done"
     status = client.run_stage(copied, "connectome", settings={"connectome.min_synapses": 99})
     assert status.counts["connections"] == 0 < status.counts["synapses"]
 

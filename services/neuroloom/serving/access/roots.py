@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ from neuroloom.core.config import VOLUME
 from neuroloom.core.errors import ForbiddenError, InputError
 from neuroloom.io.inputs import ImportedInputs, Tiling
 from neuroloom.io.tables.points import annotated_region
-from neuroloom.locations.paths import AnyPath, as_path, name_below, stream_files
+from neuroloom.locations.paths import AnyPath, as_path, is_within, name_below, stream_files
 from neuroloom.models.cards import NAMED_STARTS
 from neuroloom.pipeline.jobs import CANCEL, JOB, REQUESTS
 from neuroloom.pipeline.request import RunRequest
@@ -132,13 +132,15 @@ class Roots:
                     self.holding(Path(path))
                 self._admit_below(os.path.realpath(path))
 
-    def admit_submission(self, root: AnyPath) -> None:
+    def admit_submission(self, root: AnyPath, tokens: Iterable[Caller]) -> None:
         """A lab may not make a run of a folder that others use, which would shut them out."""
         if self._lab is None:
             return
         self.holding(root)
-        is_root = root.resolve() in self.places
-        if owner_of(root) is None and (is_root or Files(root).children("")):
+        if owner_of(root) is not None:
+            return
+        in_use = [*self.places, *(as_path(place) for token in tokens for place in token.roots)]
+        if any(is_within(place, root) for place in in_use) or Files(root).children(""):
             raise InputError(
                 f"{root} is a root, or holds other files. Give a new or empty folder as --out."
             )

@@ -72,8 +72,10 @@ class Coordinator:
         """Yields each `Progress`, and then the last response's fields or a `NeuroloomError`."""
         try:
             service = await asyncio.to_thread(self._admit, method, request, caller)
-            if service == PIPELINE:
+            if dispatch.operation_for(method, request) is None:
                 events = self._runs.stream(method, request, caller)
+            elif service == PIPELINE:
+                events = _streamed_from_here(method, request, caller)
             elif method in EDITING:
                 forward = partial(self._forward, service, method, caller)
                 place = self._open[service].place(caller)
@@ -106,8 +108,7 @@ class Coordinator:
         self._admit(method, request, caller)
         if dispatch.operation_for(method, request) is None:
             return self._runs.answer(method, request, caller)
-        with working_for(caller):
-            return dispatch.answer(method, request, ignore_progress)[-1]
+        return _operation_here(method, request, caller)[-1]
 
     async def _counted(
         self, service: str, method: str, caller: Caller, request: Any
@@ -142,6 +143,16 @@ class Coordinator:
         """Serve awaits this when it stops the replica."""
         if scheduler := getattr(self, "_scheduler", None):
             await asyncio.to_thread(scheduler.close)
+
+
+def _operation_here(method: str, request: Any, caller: Caller) -> list[dict[str, Any]]:
+    with working_for(caller):
+        return dispatch.answer(method, request, ignore_progress)
+
+
+async def _streamed_from_here(method: str, request: Any, caller: Caller) -> AsyncIterator[Any]:
+    for fields in await asyncio.to_thread(_operation_here, method, request, caller):
+        yield fields
 
 
 def _service_for(method: str, request: Any) -> str:

@@ -70,9 +70,9 @@ class Scheduler:
 
         A call whose request id has been answered before only returns the run's job.
         """
-        roots = self._roots.of(caller)
+        roots, tokens = self._roots.of(caller), self.tokens.callers().values()
         with self._claim(root):
-            roots.admit_submission(root)  # another lab may have been quicker
+            roots.admit_submission(root, tokens)  # another lab may have been quicker
             if (job := self._job(root)) and is_repeated(root, caller, job):
                 return job
             self._failures.forget(root)
@@ -92,7 +92,7 @@ class Scheduler:
             try:
                 with locked(root), storing(root):
                     owner = claim(root, caller)
-                    roots.admit_submission(root)  # or quicker through another server
+                    roots.admit_submission(root, tokens)  # or quicker through another server
                     if job := self._same_job(root, request):
                         return job
                     if not prepared.run.files.exists(MANIFEST):
@@ -104,7 +104,7 @@ class Scheduler:
                     note_submission(root, caller, job)
                     write_job(prepared.run.files, job)
             except RunLockedError:
-                roots.admit_submission(root)
+                roots.admit_submission(root, tokens)
                 if job := self._same_job(root, request):  # another server was quicker
                     return job
                 raise
@@ -240,8 +240,9 @@ class Scheduler:
         self._index.note(entry.root, job := entry.job.model_copy(update={"owner": owner}))
         return job
 
-    def _read_into_index(self, root: AnyPath) -> None:
-        with suppress(NeuroloomError, OSError):
+    def _read_into_index(self, root: AnyPath) -> bool:
+        """Returns whether the run could be read."""
+        try:
             self._roots.admit_state(root)
             if job := self._job(root):
                 owner = owner_of(root) or ADMIN_NAME
@@ -249,6 +250,9 @@ class Scheduler:
             else:
                 self._index.forget(root)
                 self._register.forget(root, "ended")
+        except (NeuroloomError, OSError):
+            return False
+        return True
 
     def _same_job(self, root: AnyPath, request: RunRequest) -> Job | None:
         live = self.live(root)
@@ -341,15 +345,17 @@ class Scheduler:
             self._start_next()
 
     def _keep_sweeping(self) -> None:
+        unread: list[AnyPath] = []
         while True:
             active = self._register.runs("active")
             for root in reversed(active):
                 with _logging_faults(root), suppress(RunLockedError):
                     self._adopt(root)
-            changed = [root for root in active if not self.live(root)]
-            if changed := changed + self._register.newly_ended():
-                with _logging_faults(changed[0]):
-                    for_each(changed[0], self._read_into_index, changed)
+            elsewhere = [root for root in active if not self.live(root)]
+            if unread := list({*unread, *elsewhere, *self._register.newly_ended()}):
+                with _logging_faults(unread[0]):
+                    were_read = for_each(unread[0], self._read_into_index, unread)
+                    unread = [root for root, was in zip(unread, were_read, strict=True) if not was]
             self._index.is_filled.set()
             if self._closed.wait(SECONDS_BETWEEN_SWEEPS):
                 return
