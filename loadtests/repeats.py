@@ -162,7 +162,9 @@ def main(tiny):
                 *submission_faults(client, folder, submissions, chance),
             ]
             wait_until(lambda: not waiting.list_runs(states=["queued", "running"]))
-            faults += [f"{run.path.name}: {run.error}" for run in waiting.list_runs(states="failed")]
+            faults += [
+                f"{run.path.name}: {run.error}" for run in waiting.list_runs(states="failed")
+            ]
     print(f"{client.sent} first attempts: {dict(client.outcomes)}", *faults, sep="\n")
     conclude(not faults, "every run is whole, and nothing was done twice")
 

@@ -77,7 +77,7 @@ def text_fields(descriptor):
     for field in descriptor.fields:
         if field.type == FieldDescriptor.TYPE_STRING:
             yield (field,)
-        elif field.message_type:
+        elif field.message_type and not field.message_type.GetOptions().map_entry:
             yield from ((field, *inner) for inner in text_fields(field.message_type))
 
 
@@ -247,6 +247,7 @@ def test_every_network_replica_finds_room_on_the_gpus(workers, gpus):
         ("services: {segmentor: {gpus: 1}}", {}, "no service 'segmentor'"),
         ("services: {segmenter: {gpus: 2}}", {}, "services.segmenter.gpus cannot be 2"),
         ("roots: [/absent/folder]", {}, "not a folder"),
+        ("tokens_file: /absent/tokens.yaml", {}, "Check tokens_file"),
         ("", {"ray_address": "127.0.0.1:9"}, "A cluster needs --root"),
         ("", {"ray_address": "127.0.0.1:9", "roots": ["."]}, "No Ray cluster answers"),
     ],

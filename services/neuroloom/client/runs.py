@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-from functools import partial
-from neuroloom.pipeline.jobs import RunState
-from neuroloom.serving.access.limits import LONGEST_LIST
-from neuroloom.serving.rpc.request_ids import checked_request_id
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any, Self, get_args
 
 from neuroloom.api.catalogue import OPERATIONS
@@ -17,14 +14,17 @@ from neuroloom.client.methods import as_method
 from neuroloom.core.errors import InputError, ServerError
 from neuroloom.core.progress import OnProgress, ignore_progress
 from neuroloom.locations.paths import Location
+from neuroloom.pipeline.jobs import RunState
 from neuroloom.pipeline.local_executor import worker_count
 from neuroloom.pipeline.settings import chosen_for, read_settings
 from neuroloom.pipeline.stages import SERVICES, STAGES
 from neuroloom.pipeline.status import RunInfo, RunStatus
+from neuroloom.serving.access.limits import LONGEST_LIST
 from neuroloom.serving.rpc import conversion
 from neuroloom.serving.rpc.catalogue import DESCRIPTORS
 from neuroloom.serving.rpc.connection import Connection, chosen_request_id
 from neuroloom.serving.rpc.conversion import uri_of
+from neuroloom.serving.rpc.request_ids import checked_request_id
 
 _MOST_RECONNECTIONS = 20
 

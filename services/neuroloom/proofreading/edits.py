@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from neuroloom.proofreading.origin import current_origin
 import json
 import unicodedata
 from collections.abc import Callable, Sequence
@@ -22,6 +21,7 @@ from neuroloom.pipeline.runner import Runner, storing
 from neuroloom.pipeline.seal import check_base_is, log_first_edit
 from neuroloom.proofreading.catching_up import apply_logged, once_unlocked
 from neuroloom.proofreading.editor import Editor, open_editor
+from neuroloom.proofreading.origin import current_origin
 from neuroloom.store.base_segmentation import (
     BaseSegmentation,
     automatic_edits,

@@ -18,6 +18,7 @@ from neuroloom.locations.paths import Location, as_path
 from neuroloom.models.gpus import usable_gpus
 from neuroloom.pipeline.local_executor import worker_count
 from neuroloom.pipeline.settings import read_mapping
+from neuroloom.serving.access.token_file import check_token_file
 from neuroloom.serving.access.tokens import (
     TOKEN_VARIABLE,
     configured_token,
@@ -101,7 +102,10 @@ def _settings(
         # For a bucket this also checks the login. A prefix may still be empty.
         if not place.is_dir() and isinstance(place, Path):
             raise MissingInputError(f"The root {place} is not a folder. Make it, or check --root.")
-    return config.model_copy(update={"roots": tuple(map(str, places))})
+    all_roots = tuple(map(str, places))
+    tokens_file = config.tokens_file and str(as_path(config.tokens_file))
+    check_token_file(tokens_file, all_roots)
+    return config.model_copy(update={"roots": all_roots, "tokens_file": tokens_file})
 
 
 def _wait_showing(log: IO[str] | None) -> None:

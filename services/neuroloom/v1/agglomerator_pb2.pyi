@@ -117,7 +117,7 @@ class Mark(_message.Message):
     def __init__(self, mark: _Optional[str] = ..., point: _Optional[_Union[Point, _Mapping]] = ..., synapse_id: _Optional[int] = ..., suggestion_id: _Optional[int] = ...) -> None: ...
 
 class Edit(_message.Message):
-    __slots__ = ("edit_id", "kind", "author", "point_nm", "time", "segments", "undoes", "confidence", "values", "mark", "cell_id", "cable_nm", "synapses", "segments_before", "voxels")
+    __slots__ = ("edit_id", "kind", "author", "point_nm", "time", "segments", "undoes", "confidence", "values", "mark", "cell_id", "cable_nm", "synapses", "segments_before", "voxels", "token_name")
     class ValuesEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -140,6 +140,7 @@ class Edit(_message.Message):
     SYNAPSES_FIELD_NUMBER: _ClassVar[int]
     SEGMENTS_BEFORE_FIELD_NUMBER: _ClassVar[int]
     VOXELS_FIELD_NUMBER: _ClassVar[int]
+    TOKEN_NAME_FIELD_NUMBER: _ClassVar[int]
     edit_id: int
     kind: str
     author: str
@@ -155,10 +156,11 @@ class Edit(_message.Message):
     synapses: int
     segments_before: _containers.RepeatedScalarFieldContainer[int]
     voxels: _containers.RepeatedScalarFieldContainer[int]
-    def __init__(self, edit_id: _Optional[int] = ..., kind: _Optional[str] = ..., author: _Optional[str] = ..., point_nm: _Optional[_Union[Point, _Mapping]] = ..., time: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., segments: _Optional[_Iterable[int]] = ..., undoes: _Optional[int] = ..., confidence: _Optional[float] = ..., values: _Optional[_Mapping[str, float]] = ..., mark: _Optional[str] = ..., cell_id: _Optional[int] = ..., cable_nm: _Optional[float] = ..., synapses: _Optional[int] = ..., segments_before: _Optional[_Iterable[int]] = ..., voxels: _Optional[_Iterable[int]] = ...) -> None: ...
+    token_name: str
+    def __init__(self, edit_id: _Optional[int] = ..., kind: _Optional[str] = ..., author: _Optional[str] = ..., point_nm: _Optional[_Union[Point, _Mapping]] = ..., time: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., segments: _Optional[_Iterable[int]] = ..., undoes: _Optional[int] = ..., confidence: _Optional[float] = ..., values: _Optional[_Mapping[str, float]] = ..., mark: _Optional[str] = ..., cell_id: _Optional[int] = ..., cable_nm: _Optional[float] = ..., synapses: _Optional[int] = ..., segments_before: _Optional[_Iterable[int]] = ..., voxels: _Optional[_Iterable[int]] = ..., token_name: _Optional[str] = ...) -> None: ...
 
 class EditSegmentsRequest(_message.Message):
-    __slots__ = ("run_uri", "author", "merge", "split", "undo", "mark", "units", "defer")
+    __slots__ = ("run_uri", "author", "merge", "split", "undo", "mark", "units", "defer", "seen")
     RUN_URI_FIELD_NUMBER: _ClassVar[int]
     AUTHOR_FIELD_NUMBER: _ClassVar[int]
     MERGE_FIELD_NUMBER: _ClassVar[int]
@@ -167,6 +169,7 @@ class EditSegmentsRequest(_message.Message):
     MARK_FIELD_NUMBER: _ClassVar[int]
     UNITS_FIELD_NUMBER: _ClassVar[int]
     DEFER_FIELD_NUMBER: _ClassVar[int]
+    SEEN_FIELD_NUMBER: _ClassVar[int]
     run_uri: str
     author: str
     merge: Merge
@@ -175,7 +178,8 @@ class EditSegmentsRequest(_message.Message):
     mark: Mark
     units: str
     defer: bool
-    def __init__(self, run_uri: _Optional[str] = ..., author: _Optional[str] = ..., merge: _Optional[_Union[Merge, _Mapping]] = ..., split: _Optional[_Union[Split, _Mapping]] = ..., undo: _Optional[_Union[Undo, _Mapping]] = ..., mark: _Optional[_Union[Mark, _Mapping]] = ..., units: _Optional[str] = ..., defer: _Optional[bool] = ...) -> None: ...
+    seen: int
+    def __init__(self, run_uri: _Optional[str] = ..., author: _Optional[str] = ..., merge: _Optional[_Union[Merge, _Mapping]] = ..., split: _Optional[_Union[Split, _Mapping]] = ..., undo: _Optional[_Union[Undo, _Mapping]] = ..., mark: _Optional[_Union[Mark, _Mapping]] = ..., units: _Optional[str] = ..., defer: _Optional[bool] = ..., seen: _Optional[int] = ...) -> None: ...
 
 class EditSegmentsResponse(_message.Message):
     __slots__ = ("progress", "edit")

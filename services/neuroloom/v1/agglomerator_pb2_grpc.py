@@ -74,7 +74,8 @@ class AgglomeratorServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def EditSegments(self, request, context):
-        """Adds an edit to a run's log, and redoes what it touches. Once logged, it outlasts the call.
+        """Adds an edit to a run's log, and redoes what it touches. It goes on if the caller hangs up,
+        and the metadata `x-request-id` makes it safe to repeat.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

@@ -100,6 +100,7 @@ class PipelineServiceServicer:
 
     def SubmitRun(self, request, context):
         """Checks a run and queues it. If the same run is queued or running, that one is the answer.
+        The metadata `x-request-id` makes it safe to repeat after the run has ended, too.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -120,7 +121,7 @@ class PipelineServiceServicer:
         raise NotImplementedError('Method not implemented!')
 
     def ListRuns(self, request, context):
-        """Lists the submitted runs: the unfinished ones, and then the others, newest first.
+        """Lists the runs of the caller's lab: the unfinished ones, and then the others, newest first.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

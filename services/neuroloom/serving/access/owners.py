@@ -1,4 +1,4 @@
-"""The lab that a run belongs to. It is stored beside `run.json`, and only an operator changes it."""
+"""The lab that a run belongs to. It is stored beside `run.json`; only an operator changes it."""
 
 from __future__ import annotations
 

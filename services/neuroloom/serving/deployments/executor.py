@@ -40,8 +40,7 @@ class Dispatcher:
         self.loop = asyncio.get_running_loop()
         self._pools = pools_of(config)
         self._places = {
-            name: FairSemaphore(SLOTS * wants.max_replicas)
-            for name, wants in self._pools.items()
+            name: FairSemaphore(SLOTS * wants.max_replicas) for name, wants in self._pools.items()
         }
         self._awake_until = dict.fromkeys(self._pools, 0.0)
 

@@ -67,7 +67,9 @@ class Worker:
         """As `run_task`, but the router may send it while another task runs here."""
         return await self.run_task(task)
 
-    async def answer(self, method: str, request: Any, caller: Caller | None = None) -> AsyncIterator[Any]:
+    async def answer(
+        self, method: str, request: Any, caller: Caller | None = None
+    ) -> AsyncIterator[Any]:
         def work(progress: OnProgress, hung_up: threading.Event) -> list[dict[str, Any]]:
             with working_for(caller):
                 return self._answer(method, request, progress, hung_up)

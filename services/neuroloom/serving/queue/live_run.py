@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 import logging
 import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 
 from neuroloom.core.errors import CancelledError, NeuroloomError, RunLockedError, TaskFailedError
 from neuroloom.core.progress import Progress

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from neuroloom.pipeline.stages import STAGES
 import logging
 import threading
 import time
@@ -10,7 +9,13 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
-from neuroloom.core.errors import BusyError, MissingInputError, NeuroloomError, NotReadyError, RunLockedError
+from neuroloom.core.errors import (
+    BusyError,
+    MissingInputError,
+    NeuroloomError,
+    NotReadyError,
+    RunLockedError,
+)
 from neuroloom.locations.copies import using_copies
 from neuroloom.locations.paths import AnyPath, for_each
 from neuroloom.pipeline.jobs import (
@@ -24,17 +29,18 @@ from neuroloom.pipeline.jobs import (
 from neuroloom.pipeline.preparation import Prepared, prepare
 from neuroloom.pipeline.request import RunRequest
 from neuroloom.pipeline.runner import storing
+from neuroloom.pipeline.stages import STAGES
 from neuroloom.serving.access.caller import ADMIN, ADMIN_NAME, Caller
 from neuroloom.serving.access.owners import claim, owner_of
 from neuroloom.serving.access.roots import Roots
 from neuroloom.serving.access.token_file import TokenFile
-from neuroloom.serving.queue.index import Indexed, JobIndex
-from neuroloom.serving.queue.listing import ListOrder, list_order
-from neuroloom.serving.queue.submissions import is_repeated, note_submission
 from neuroloom.serving.config import ServerConfig
 from neuroloom.serving.queue.failures import FailureCounter
+from neuroloom.serving.queue.index import Indexed, JobIndex
+from neuroloom.serving.queue.listing import ListOrder, list_order
 from neuroloom.serving.queue.live_run import LiveRun, MakeExecutor
 from neuroloom.serving.queue.register import Register
+from neuroloom.serving.queue.submissions import is_repeated, note_submission
 from neuroloom.store.files import Files
 from neuroloom.store.locks import is_locked, locked
 from neuroloom.store.run import MANIFEST

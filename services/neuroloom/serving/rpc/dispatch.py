@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from neuroloom.proofreading.origin import Origin, editing_from
-from neuroloom.serving.access.caller import current_caller
-from neuroloom.store.run import Run
 from typing import Any
 
 from neuroloom.api.catalogue import OPERATIONS
 from neuroloom.api.operation import Operation
 from neuroloom.core.errors import InputError, ServerError
 from neuroloom.core.progress import OnProgress
+from neuroloom.proofreading.origin import Origin, editing_from
+from neuroloom.serving.access.caller import current_caller
 from neuroloom.serving.rpc.catalogue import rpc_of
 from neuroloom.serving.rpc.requests import arguments_from
 from neuroloom.serving.rpc.responses import response_fields
+from neuroloom.store.run import Run
 
 
 def operation_for(method: str, request: Any) -> Operation | None:

@@ -23,7 +23,9 @@ def checked_request_id(request_id: str) -> str:
     return request_id
 
 
-def with_request_id(caller: Caller, request_id: str | None, method: str, request: Message) -> Caller:
+def with_request_id(
+    caller: Caller, request_id: str | None, method: str, request: Message
+) -> Caller:
     if request_id is None:
         return caller
     digest = hashlib.sha256(method.encode() + request.SerializeToString(deterministic=True))

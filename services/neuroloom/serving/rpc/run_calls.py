@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-from neuroloom.serving.access.caller import Caller
-from neuroloom.serving.queue.listing import list_order, page_token, parse_page_token
-from neuroloom.v1 import pipeline_pb2
 import asyncio
 from collections.abc import AsyncIterator
 from typing import Any, get_args
@@ -18,11 +15,14 @@ from neuroloom.pipeline.request import RunRequest
 from neuroloom.pipeline.settings import parse_assignments, read_settings
 from neuroloom.pipeline.stages import SERVICES, STAGES
 from neuroloom.pipeline.status import RunInfo, RunStatus, read_status
+from neuroloom.serving.access.caller import Caller
 from neuroloom.serving.access.limits import LONGEST_LIST
+from neuroloom.serving.queue.listing import list_order, page_token, parse_page_token
 from neuroloom.serving.queue.scheduler import Scheduler
 from neuroloom.serving.rpc import conversion
 from neuroloom.serving.rpc.catalogue import PIPELINE, RPCS
 from neuroloom.serving.rpc.conversion import field, path_in
+from neuroloom.v1 import pipeline_pb2
 
 _STAGE_OF_SERVICE = {service: stage for stage, service in SERVICES.items()}
 _STATES = {
@@ -95,7 +95,9 @@ class RunCalls:
         async for job, progress in self._follow(root, from_start=False):
             fields: dict[str, Any] = {"state": conversion.run_state_name(job.state)}
             if progress or job.is_active:
-                shown = progress or Progress("server", "wait", 0, 0, note=f"The run is {job.state}.")
+                shown = progress or Progress(
+                    "server", "wait", 0, 0, note=f"The run is {job.state}."
+                )
                 yield fields | {"progress": conversion.progress_message(shown)}
             else:
                 yield fields | await asyncio.to_thread(_described, root, job)
