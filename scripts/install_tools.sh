@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# install_tools.sh conda|debian: the programs that the checks need beyond requirements.lock.
+# install_tools.sh conda|debian|npm: the programs that the checks need beyond requirements.lock.
 # Whatever is there already is left alone.
 set -euo pipefail
 cd "$(dirname "$0")/.."
@@ -34,6 +34,7 @@ install_debian_packages() {
   local packages=() as_root=()
   PATH=$PATH:/usr/sbin
   { command -v prometheus && command -v promtool; } >/dev/null || packages+=(prometheus)
+  command -v jq >/dev/null || packages+=(jq)
   command -v nginx >/dev/null || packages+=(nginx-light)
   command -v chromium >/dev/null || packages+=(chromium)
   ((${#packages[@]})) || return 0
@@ -60,4 +61,17 @@ install_debian_packages() {
   done
 }
 
-"install_${1:?Give conda or debian}_packages"
+install_npm_packages() {
+  local prefix=$PWD/.venv/node source=tests/serving/node
+  ! cmp -s "$source/package-lock.json" "$prefix/installed.json" || return 0
+  if ! command -v npm >/dev/null; then
+    echo "Node.js 20 or later is needed, with npm. Install it, and repeat this." >&2
+    return 1
+  fi
+  mkdir -p "$prefix"
+  cp "$source"/package*.json "$prefix"
+  (cd "$prefix" && npm ci --silent --ignore-scripts --no-audit --no-fund)
+  cp "$source/package-lock.json" "$prefix/installed.json"
+}
+
+"install_${1:?Give conda, debian or npm}_packages"

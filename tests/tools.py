@@ -13,6 +13,7 @@ import pytest
 ENVIRONMENT_BIN = Path(sys.executable).parent
 # Where scripts/install_tools.sh puts the packages from conda-forge.
 CONDA_PREFIX = ENVIRONMENT_BIN.parent / "tools"
+NODE_MODULES = ENVIRONMENT_BIN.parent / "node" / "node_modules"
 
 
 def tool(name: str) -> str:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from neuroloom.api.catalogue import OPERATIONS as _OPERATIONS
 from neuroloom.api.edits import *  # noqa: F403
+from neuroloom.api.fetching import *  # noqa: F403
 from neuroloom.api.outputs import *  # noqa: F403
 from neuroloom.api.replay import *  # noqa: F403
 from neuroloom.api.runs import *  # noqa: F403

@@ -11,7 +11,7 @@ import typer
 from typer.testing import CliRunner
 
 import neuroloom
-from neuroloom.api import edits, outputs, runs, training
+from neuroloom.api import edits, fetching, outputs, runs, training
 from neuroloom.api.catalogue import OPERATIONS
 from neuroloom.cli.main import app
 from neuroloom.client import Client
@@ -67,7 +67,7 @@ def received(monkeypatch):
 
 
 def test_every_operation_is_in_the_catalogue():
-    for module in (runs, outputs, edits, training):
+    for module in (runs, outputs, fetching, edits, training):
         marked = {name for name, value in vars(module).items() if hasattr(value, "operation")}
         assert {name for name in marked if inspect.isfunction(vars(module)[name])} == {
             *module.__all__
@@ -88,8 +88,10 @@ def test_every_argument_has_a_field(name):
 
 def test_every_rpc_is_answered():
     stages = {descriptor.methods[0].name for descriptor in DESCRIPTORS.values()}
-    queue = {"SubmitRun", "GetRun", "WatchRun", "ListRuns", "CancelRun"}
-    assert set(RPCS) == {OPERATIONS[name].method for name in SERVED} | stages | queue
+    queue = {"SubmitRun", "GetRun", "WatchRun", "ListRuns", "CancelRun", "UploadArray"}
+    assert set(RPCS) == {OPERATIONS[name].method for name in SERVED} | stages | queue | {
+        "UploadArray"
+    }
 
 
 def test_an_unknown_method_is_refused():

@@ -9,6 +9,7 @@ from typer.testing import CliRunner
 
 import neuroloom
 from neuroloom.cli.main import app
+from neuroloom.core.errors import NotReadyError
 from tests.connectome.planting import run_of_tables
 
 A, B, C, ALONE = (2**63 + n for n in range(1, 5))
@@ -73,3 +74,11 @@ def test_graphs_and_matrices_open_in_networkx_and_scipy(run, tmp_path):
     file = neuroloom.export(run, "connections", tmp_path / "m.npz")
     assert np.array_equal(scipy.sparse.load_npz(file).toarray(), matrix.toarray())
     assert np.load(file)["ids"].tolist() == [A, B, C, ALONE]
+
+
+def test_a_table_that_is_still_to_come_is_not_ready(generated, options, tmp_path):
+    neuroloom.run(generated / "images.npy", tmp_path, until="align", workers=1, **options)
+    with pytest.raises(NotReadyError, match="synapses stage has not finished"):
+        neuroloom.query(tmp_path, "SELECT count(*) FROM synapses")
+    sql = "WITH cells AS (SELECT 1 AS synapses) SELECT synapses FROM cells"
+    assert neuroloom.query(tmp_path, sql).to_pylist() == [{"synapses": 1}]

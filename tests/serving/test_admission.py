@@ -36,6 +36,7 @@ NOT_PATHS = {
         "option",
     ),
     *("page_token", "owner", "prefix"),
+    *("upload_id", "data_type", "key"),
     *("steady_drift", "compression_axis", "axes", "membranes"),
     *("method", "preset", "mode", "score", "resegment", "allowed_preset"),
 }
@@ -272,3 +273,16 @@ def test_scoring_an_unaligned_run_does_not_reach_its_images_outside_the_roots(ad
     for images in (outside / "images.npy", root / "link.npy"):
         with pytest.raises(errors.ForbiddenError, match="outside the server's roots"):
             evaluate(images, aligned=False)
+
+
+def test_the_settings_for_an_array_are_confined(admit, root, outside):
+    def admit_setting(assignment):
+        request = RPCS["SegmentArray"].request(assignments=[assignment])
+        admit.roots.admit_opened_inputs(OPERATIONS["segment"], request)
+
+    for key in PATH_SETTINGS:
+        with pytest.raises(errors.ForbiddenError):
+            admit_setting(f"{key}={outside / 'images.npy'}")
+        with pytest.raises(errors.InputError, match="absolute path"):
+            admit_setting(f"{key}={root / 'images.npy'},images.npy")
+    admit_setting(f"segment.model={root / 'images.npy'}")

@@ -18,6 +18,7 @@ from typer.testing import CliRunner
 import neuroloom
 from neuroloom.cli.main import app
 from neuroloom.core import errors
+from neuroloom.core.json_rows import json_rows
 from neuroloom.io.swc import swc_text
 from neuroloom.models.cards import SHIPPED, load_model
 from neuroloom.pipeline.jobs import Job, write_job
@@ -27,10 +28,13 @@ from neuroloom.serving.rpc.catalogue import DESCRIPTORS, RPCS
 from neuroloom.serving.rpc.details import error_from
 from neuroloom.store.files import Files
 from neuroloom.store.locks import locked
+from neuroloom.v1.connectome_pb2_grpc import ConnectomeServiceStub
 from tests.aligner.planting import cut_tiles
+from tests.connectome.planting import run_of_tables
 from tests.morphology.planting import drawn
 from tests.morphology.test_rules import ERRORS
 from tests.rigs.servers import kill, raw_call, replicas_among
+from tests.serving import walk_throughs
 from tests.support import REPOSITORY, command, deep_point, flags, results, table, volume, wait_until
 
 
@@ -351,3 +355,45 @@ def test_info_over_grpc_equals_the_local_one(client, generated):
     for path in (generated / "images.npy", generated / "synapses.csv"):
         options = {"voxel_size": "6x5x30", "workers": 3, "aligned": True, "prices": {"gpu_hour": 2}}
         assert client.info(path, **options) == neuroloom.info(path, **options)
+
+
+@pytest.fixture(scope="module")
+def piece(tissue):
+    return tissue.images[4:, 40:200, 96:]  # it has a synapse
+
+
+def test_the_grpcurl_walk_through(server, client, piece, tmp_path):
+    client.list_runs()  # waits for the server
+    own, run = walk_throughs.follow("bash", server, piece, tmp_path)
+    walk_throughs.check_fetched(own, run)
+    small, options = piece[:8, :64, :64], {"voxel_size": "6x6x30"}
+    labels = neuroloom.segment(small, workers=1, **options).labels
+    assert np.array_equal(walk_throughs.raw_labels(own / "labels.raw", small.shape), labels)
+    assert np.array_equal(client.segment(small, **options).labels, labels)
+
+
+def test_the_node_walk_through_segments_as_the_local_function_does(server, client, piece, tmp_path):
+    client.list_runs()
+    own, run = walk_throughs.follow("js", server, piece, tmp_path)
+    walk_throughs.check_fetched(own, run)
+    local = neuroloom.segment(piece, voxel_size=(6, 6, 30), workers=1)
+    assert np.array_equal(walk_throughs.raw_labels(own / "labels.raw"), local.labels)
+    assert json.loads((own / "array-synapses.json").read_text()) == json_rows(local.synapses) != []
+
+
+def test_a_query_stops_when_its_client_hangs_up(server, client, tmp_path):
+    def seconds_used_in_a_second():
+        replicas = replicas_among(server.descendants(), "connectome")
+        return sum(replica.cpu_percent(1) for replica in replicas) / 100
+
+    run = run_of_tables(tmp_path, {"pre": [1], "post": [2]})
+    client.query(run, "SELECT 1")
+    sql = "SELECT sum(range % 7) FROM range(1e15::BIGINT)"
+    with grpc.insecure_channel(f"127.0.0.1:{server.port}") as channel:
+        call = ConnectomeServiceStub(channel).Query(
+            RPCS["Query"].request(run_uri=str(run), sql=sql, page_size=1),
+            metadata=[("authorization", f"Bearer {stored_token()}")],
+        )
+        wait_until(lambda: seconds_used_in_a_second() > 0.2, 60)
+        assert call.cancel()
+    wait_until(lambda: seconds_used_in_a_second() < 0.1, 60)

@@ -45,3 +45,7 @@ Settings = Annotated[
 Features = Annotated[
     Sequence[str], Arg("Only these feature sets, like soma or arbor. By default all.", "SET")
 ]
+AfterEdit = Annotated[
+    int | None,
+    Arg("Give the state after the edit with this id, and not the latest. 0 is before any.", "ID"),
+]

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Annotated, Any
 
 from neuroloom.api import results
 from neuroloom.api.arguments import (
+    AfterEdit,
     Axes,
     Channel,
     Features,
@@ -33,11 +35,6 @@ __all__ = [
     "to_networkx",
     "to_sparse",
     "warp",
-]
-
-AfterEdit = Annotated[
-    int | None,
-    Arg("Give the state after the edit with this id, and not the latest. 0 is before any.", "ID"),
 ]
 
 
@@ -182,6 +179,7 @@ def query(
     run: RunFolder,
     sql: str,
     *,
+    ids: Annotated[Sequence[int], Arg(metavar="ID", command_name="id")] = (),
     after_edit: AfterEdit = None,
     timeout_seconds: Annotated[float | None, Arg(command_form="absent")] = None,
 ) -> results.Table:
@@ -193,6 +191,8 @@ def query(
 
     Args:
         sql: One SELECT, in DuckDB's dialect. It can read no other file.
+        ids: Ids that the query has as the table `ids`, as in `WHERE pre_id IN (FROM ids)`. A
+            server takes up to 100,000.
         timeout_seconds: Give up after this long.
 
     Example:
@@ -202,7 +202,7 @@ def query(
     """
     from neuroloom.outputs.query import run_query
 
-    return run_query(run, sql, timeout_seconds, after_edit)
+    return run_query(run, sql, timeout_seconds, after_edit, ids)
 
 
 @operation(rpc="Analyse")

@@ -23,12 +23,13 @@ from neuroloom.api.arguments import (
 )
 from neuroloom.api.operation import Arg, operation
 from neuroloom.core.progress import OnProgress, ignore_progress
+from neuroloom.core.results import Segmentation
 from neuroloom.locations.paths import Location, as_path
 
 if TYPE_CHECKING:
     from neuroloom.pipeline.request import RunRequest
 
-__all__ = ["cells", "classify", "demo", "import_connectome", "info", "run", "status"]
+__all__ = ["cells", "classify", "demo", "import_connectome", "info", "run", "segment", "status"]
 
 CellFiles = Annotated[Location | Sequence[Location], Arg(metavar="FILE...", repeated=True)]
 Units = Annotated[Size | None, Arg(metavar="nm|um|XxYxZ")]
@@ -128,6 +129,29 @@ def run(
         ('done', 'pending')
     """
     return _run_here(_request_from_images(locals()), out, workers, progress)
+
+
+@operation(rpc="SegmentArray", on_server={"workers": 1})
+def segment(
+    array: Any,
+    *,
+    voxel_size: Size,
+    workers: Workers = None,
+    settings: Settings = None,
+    progress: OnProgress = ignore_progress,
+) -> Segmentation:
+    """Finds the segments and synapses in an array of aligned images, with no run folder.
+
+    They are the `segmentation` and `synapses` that `run` gives with `aligned=True`. The work is
+    done in a temporary folder, and cannot be resumed. A server takes an array of up to 32 MiB.
+
+    Args:
+        array: Grey values, with the axes z, y, x.
+        voxel_size: x, y, z in nm, like (6, 6, 30).
+    """
+    from neuroloom.pipeline.arrays import segment_array
+
+    return segment_array(array, voxel_size, workers, settings, progress)
 
 
 @operation("cells", rpc="Run", run_request=_request_from_files)

@@ -12,6 +12,7 @@ from typer.core import TyperGroup
 from neuroloom.cli import options, tables
 from neuroloom.cli.options import option
 from neuroloom.cli.printing import printable
+from neuroloom.core.json_rows import json_rows
 
 if TYPE_CHECKING:
     from pydantic.fields import FieldInfo
@@ -51,7 +52,7 @@ def _analyse(
     for note in result.notes:
         print(f"Note: {printable(note)}", file=sys.stderr)
     if as_json:
-        rows = {key: tables.json_rows(table) for key, table in result.tables.items()}
+        rows = {key: json_rows(table) for key, table in result.tables.items()}
         tables.dump({"summary": result.summary, "notes": result.notes, "tables": rows})
         return
     for key, value in result.summary.items():

@@ -38,6 +38,7 @@ def root(
 _GROUPS = {
     "": app,
     "edit": typer.Typer(no_args_is_help=True),
+    "get": typer.Typer(help="Fetches a part of a run, also from a server.", no_args_is_help=True),
     "train": typer.Typer(help="Trains a model on your own tissue.", no_args_is_help=True),
 }
 
@@ -58,6 +59,7 @@ def _add_commands() -> None:
     app.add_typer(servers.app)
     app.add_typer(analyse.app, name="analyse")
     app.add_typer(_GROUPS["edit"], name="edit")
+    app.add_typer(_GROUPS["get"], name="get")
     app.add_typer(_GROUPS["train"], name="train")
     app.add_typer(runs.app, name="runs")
     app.add_typer(cloud.app, name="cloud")

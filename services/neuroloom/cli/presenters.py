@@ -10,11 +10,12 @@ from typing import Annotated, Any
 import typer
 
 from neuroloom.api.operation import Operation
-from neuroloom.cli import printing, tables
+from neuroloom.cli import fetching, printing, tables
 from neuroloom.cli.derive import Call, Presenter
 from neuroloom.cli.info import print_info
 from neuroloom.cli.options import AsJson, Overwrite, option
 from neuroloom.core.edits import NOTE_KEY
+from neuroloom.core.json_rows import json_rows
 
 _SHOWN_ROWS = 10_000
 
@@ -81,7 +82,7 @@ def _show_query(
         tables.save_table(file, table)
         print(file)
     elif as_json:
-        tables.dump(tables.json_rows(table))
+        tables.dump(json_rows(table))
     else:
         tables.print_table(table, _SHOWN_ROWS)
 
@@ -99,7 +100,7 @@ def _show_replay(
     if file:
         tables.save_table(file, table)
     if as_json:
-        tables.dump(tables.json_rows(table))
+        tables.dump(json_rows(table))
     else:
         printing.print_replayed(table.to_pylist())
 
@@ -125,6 +126,8 @@ def _show_umap(call: Call) -> None:
 _OWN_PRESENTERS: dict[str, Presenter] = {
     "demo": _show_demo,
     "embed_cells": _show_umap,
+    "get_cutout": fetching.save_cutout,
+    **dict.fromkeys(["get_mesh", "get_report", "get_skeleton"], fetching.save_file),
     "map_points": _show_mapped_points,
     "query": _show_query,
     "replay_edits": _show_replay,

@@ -10,10 +10,12 @@ import numpy as np
 from neuroloom.api.catalogue import OPERATIONS
 from neuroloom.api.operation import Operation
 from neuroloom.client.methods import as_method
+from neuroloom.client.pages import ask_by_page
 from neuroloom.client.runs import RunCalls
 from neuroloom.core.edits import Edit
 from neuroloom.core.progress import ignore_progress
 from neuroloom.serving.access.limits import LONGEST_LIST
+from neuroloom.serving.rpc.pages import PAGED
 from neuroloom.serving.rpc.requests import request_fields
 from neuroloom.serving.rpc.responses import result_from
 
@@ -24,7 +26,8 @@ class Client(RunCalls):
     """Calls the services as the package's own functions are called, and raises the same errors.
 
     It has a method for every function of `neuroloom` that has an RPC. Paths are made absolute here
-    and opened by the server, so both must see the same files, as they do in a bucket.
+    and opened by the server. `segment`, `query` and the `get_` methods carry their data in the
+    calls, and so need no disk in common with the server.
 
     Args:
         address: HOST:PORT.
@@ -45,6 +48,8 @@ class Client(RunCalls):
             return self._edits_by_page(operation, arguments)
         if operation.name == "map_points":
             return self._points_in_batches(operation, arguments)
+        if operation.method in PAGED:
+            return ask_by_page(self._connection, operation, arguments)
         return self._ask(operation, arguments)
 
     def _ask(self, operation: Operation, arguments: Mapping[str, Any], **more: Any) -> Any:

@@ -1,4 +1,4 @@
-"""The results of analyses and of searches for similar cells, as users get them."""
+"""The results that users get and that need no slow library to define."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     import pyarrow as pa
+    from numpy.typing import NDArray
 
 Value = int | float | str | None
 
@@ -43,3 +44,47 @@ class Neighbour:
     """The distance between the cells' scaled features. Two random cells lie about 1.4 apart."""
     type: str | None
     source: str | None
+
+
+@dataclass(frozen=True, eq=False)
+class Cutout:
+    """A box of one of a run's volumes."""
+
+    array: NDArray[Any] = field(repr=False)
+    """Its axes are z, y, x."""
+    offset: tuple[int, ...]
+    """The first voxel at the cutout's scale, as x, y, z."""
+    voxel_size_nm: tuple[float, ...]
+    edit_id: int
+    """The last edit that it reflects."""
+
+
+@dataclass(frozen=True)
+class SegmentAt:
+    """What lies at a point. An id of 0 stands for none."""
+
+    segment_id: int
+    supervoxel_id: int
+    edit_id: int
+
+
+@dataclass(frozen=True)
+class RunFile:
+    """A mesh, a skeleton or the report, as the content of a file."""
+
+    name: str
+    content: bytes = field(repr=False)
+    edit_id: int
+    """The last edit that it reflects."""
+    note: str | None = None
+    """Says so if the run has later edits."""
+
+
+@dataclass(frozen=True, eq=False)
+class Segmentation:
+    """The segments and synapses of an array."""
+
+    labels: NDArray[Any] = field(repr=False)
+    """A segment's id for each voxel of the array, or 0."""
+    synapses: pa.Table = field(repr=False)
+    warnings: list[str]

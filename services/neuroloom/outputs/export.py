@@ -18,7 +18,6 @@ from neuroloom.core.boxes import BlockGrid, Box
 from neuroloom.core.edits import EDIT_ID_KEY
 from neuroloom.core.errors import InputError, first_line
 from neuroloom.core.progress import Meter, OnProgress, Progress
-from neuroloom.io.swc import swc_text
 from neuroloom.io.writers import TABLE_WRITERS, VOLUME_WRITERS, Noted
 from neuroloom.locations.paths import (
     AnyPath,
@@ -32,7 +31,7 @@ from neuroloom.locations.paths import (
     write_whole,
 )
 from neuroloom.outputs.exported_rows import exported_rows
-from neuroloom.outputs.live.gap import Gap
+from neuroloom.outputs.layers import STAGE_OF_VOLUME, read_layer, require_stored, require_volume
 from neuroloom.outputs.live.reflection import (
     Reflected,
     live_tables_of,
@@ -41,29 +40,17 @@ from neuroloom.outputs.live.reflection import (
 )
 from neuroloom.outputs.live.tables import LiveTables
 from neuroloom.outputs.live.wiring import wiring_of
+from neuroloom.outputs.run_files import cell_file, require_shapes
 from neuroloom.store.edit_log import EDITS
-from neuroloom.store.edited_volumes import read_segments, read_supervoxels
 from neuroloom.store.neurons import read_neuron
 from neuroloom.store.run import (
-    DAMAGE,
-    IMAGE,
     MANIFEST,
     OWNED,
     SEGMENTATION,
     SUPERVOXELS,
-    TISSUE,
     Run,
 )
 from neuroloom.store.schemas import STAGE_OF_TABLE
-from neuroloom.store.shapes import ply_of
-
-_STAGE_OF_VOLUME = {
-    IMAGE: "align",
-    DAMAGE: "align",
-    TISSUE: "segment",
-    SUPERVOXELS: "segment",
-    SEGMENTATION: "agglomerate",
-}
 
 
 def export_layer(
@@ -76,35 +63,29 @@ def export_layer(
 ) -> AnyPath:
     """Writes a volume, a table or a cell in the format of the file's suffix."""
     opened, path = Run.open(run), as_path(file)
-    if after_edit is not None and layer in (IMAGE, DAMAGE, TISSUE):
-        raise InputError(f"Edits do not change {layer}. Leave --after-edit out.")
     if re.fullmatch(r"\d{1,20}", layer, re.ASCII):
         _export_cell(opened, int(layer), path, overwrite, after_edit, progress)
         return path
     suffix = path.suffix.lower()
     # `supervoxels` is both a volume and a table.
-    is_table = layer in STAGE_OF_TABLE and (
-        layer not in _STAGE_OF_VOLUME or suffix in TABLE_WRITERS
-    )
+    is_table = layer in STAGE_OF_TABLE and (layer not in STAGE_OF_VOLUME or suffix in TABLE_WRITERS)
     suffixes: Mapping[str, Any]
     stages, suffixes = (
-        (STAGE_OF_TABLE, TABLE_WRITERS) if is_table else (_STAGE_OF_VOLUME, VOLUME_WRITERS)
+        (STAGE_OF_TABLE, TABLE_WRITERS) if is_table else (STAGE_OF_VOLUME, VOLUME_WRITERS)
     )
     if layer == "connections":
         suffixes = TABLE_WRITERS | GRAPH_WRITERS
     if layer not in stages:
-        layers = ", ".join(_STAGE_OF_VOLUME | STAGE_OF_TABLE)
+        layers = ", ".join(STAGE_OF_VOLUME | STAGE_OF_TABLE)
         raise InputError(f"There is no layer '{layer}'. Use one of: {layers}, or a cell's id.")
     if suffix not in suffixes:
         raise InputError(f"{path}: {layer} cannot be written so. End it in {', '.join(suffixes)}.")
-    stage = opened.stage_of(layer) if is_table else stages[layer]
-    _require_stored(opened, "segment" if after_edit is not None and not is_table else stage)
-    if is_table and not opened.has(layer):
-        raise InputError(f"{opened.root} has no table {layer}: its input gives none.")
-    if layer == TISSUE and not opened.files.is_file(f"{TISSUE}/info"):
-        raise InputError(f"{opened.root} has no tissue classes. See segment.tissue_models.")
-    if layer == DAMAGE and opened.manifest.aligned:
-        raise InputError(f"{opened.root} was run with --aligned, so no damage was looked for.")
+    if is_table:
+        require_stored(opened, opened.stage_of(layer))
+        if not opened.has(layer):
+            raise InputError(f"{opened.root} has no table {layer}: its input gives none.")
+    else:
+        require_volume(opened, layer, after_edit)
     with writing_whole(opened, path, overwrite) as partial:
         if suffix in GRAPH_WRITERS:
             with opened.reading(), wiring_of(opened, after_edit) as wiring:
@@ -119,11 +100,6 @@ def export_layer(
         _record_beside(path).unlink(missing_ok=True)
     _record(path, reflected, progress)
     return path
-
-
-def _require_stored(run: Run, stage: str) -> None:
-    if not run.is_stored(stage):
-        run.require(stage)
 
 
 def _record_beside(path: AnyPath) -> AnyPath:
@@ -154,18 +130,10 @@ def _export_cell(
     """Writes a file like those in `cells/`, which a large run lacks."""
     if (suffix := path.suffix.lower()) not in (".swc", ".ply"):
         raise InputError(f"{path}: a cell cannot be written so. End it in .swc or .ply.")
-    _require_stored(run, "morphology")
-    if not run.tables.exists("neurons"):
-        raise InputError(f"{run.root} has no shapes of cells: its input gives none.")
+    require_shapes(run)
     with run.reading(), stored_in_state(run, "cells", after_edit) as edit_id:
         neuron = read_neuron(run, cell_id)
-    if suffix == ".ply" and not len(neuron.faces):
-        raise InputError(f"Cell {cell_id} came from a skeleton, and has no mesh. Write a .swc.")
-    comment = f"{EDIT_ID_KEY} {edit_id}\n"
-    if suffix == ".ply":
-        content = ply_of(neuron.mesh()).replace(b"element", f"comment {comment}element".encode(), 1)
-    else:
-        content = swc_text(neuron).replace("\n", f"\n# {comment}", 1).encode()
+    content = cell_file(neuron, suffix, edit_id)
     with writing_whole(run, path, overwrite) as partial:
         partial.write_bytes(content)
     _record(path, Reflected(edit_id), progress)
@@ -225,25 +193,11 @@ def _write_layer(
         dtype = _stored_type(run, layer, path, live)
 
     def read(box: Box) -> NDArray[Any]:
-        if live and layer == SEGMENTATION:
-            return _segments_in(live, box)
-        if live and layer == SUPERVOXELS:
-            return read_supervoxels(run, live.state, box)
-        return run.volume(layer).read(box)
+        return read_layer(run, live, layer, box)
 
     edit_id = live.state.edit_id if live else stored_edit_id(run)
     write_volume(run, read, dtype, path, layer, progress, [(EDIT_ID_KEY, edit_id)])
     return Reflected(edit_id)
-
-
-def _segments_in(live: LiveTables, box: Box) -> NDArray[Any]:
-    """The stored volume needs no lookups, but edits may be applied to it at any moment."""
-    run = Run.open(live.run.root)
-    if run.is_done("agglomerate") and run.manifest.settled_edits == live.state.token:
-        values = live.run.volume(SEGMENTATION).read(box)
-        if Gap(live.state, run).is_empty:
-            return values
-    return read_segments(live.run, live.state, box)
 
 
 def write_volume(

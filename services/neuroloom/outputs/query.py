@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import math
+import operator
 import re
 import threading
-from collections.abc import Sequence
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 import duckdb
@@ -13,7 +17,8 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from neuroloom.connectome import graphs
-from neuroloom.core.errors import InputError, first_line
+from neuroloom.core.errors import CancelledError, InputError, first_line
+from neuroloom.core.hanging_up import hang_up_event
 from neuroloom.locations.paths import Location
 from neuroloom.neurons.neuron import Neuron
 from neuroloom.outputs.live import reflection
@@ -21,7 +26,7 @@ from neuroloom.outputs.live.gap import Gap
 from neuroloom.outputs.live.reflection import Reflected
 from neuroloom.outputs.live.wiring import wiring_of
 from neuroloom.store.neurons import read_neuron
-from neuroloom.store.run import Run
+from neuroloom.store.run import Run, not_ready
 from neuroloom.store.schemas import STAGE_OF_TABLE
 from neuroloom.store.snapshots import reads_by_path
 
@@ -30,6 +35,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 _MOST_BYTES = 2**31
+_SECONDS_BETWEEN_LOOKS = 0.05
 _SEALED = """
     SET python_enable_replacements = false; SET autoload_known_extensions = false;
     SET enable_external_access = false; SET lock_configuration = true
@@ -37,16 +43,21 @@ _SEALED = """
 
 
 def run_query(
-    run: Location, sql: str, timeout_seconds: float | None, after_edit: int | None = None
+    run: Location,
+    sql: str,
+    timeout_seconds: float | None,
+    after_edit: int | None = None,
+    ids: Sequence[int] = (),
 ) -> pa.Table:
     """Runs one SELECT on the run's tables, in a database that can reach no other file."""
     opened = Run.open(run)
     present = [name for name in STAGE_OF_TABLE if opened.has(name)]
-    used = _tables_in(sql, present)
+    _require_tables(opened, sql, present)
+    used, id_table = _tables_in(sql, present), _id_table(ids, sql)
     with opened.reading():
         if (live := reflection.live_tables_of(opened, after_edit)) is None:
             with opened.tables.connect(used) as database:
-                table = _answer(database, sql, timeout_seconds, present)
+                table = _answer(database, sql, id_table, timeout_seconds, present)
             reflected = Reflected(reflection.stored_edit_id(opened))
             return table.replace_schema_metadata(reflected.metadata)
         for holds_large in (False, True):
@@ -54,7 +65,7 @@ def run_query(
                 if (stored := reflection.not_in_state(live, gap, used)) and after_edit is not None:
                     raise reflection.refusal(gap, stored)
                 is_held = not reads_by_path(database)
-                table = _answer(database, sql, timeout_seconds, present)
+                table = _answer(database, sql, id_table, timeout_seconds, present)
             # An applying of edits that began meanwhile may have replaced a table's file.
             if is_held or (later := Gap(live.state, opened)).applying == gap.applying:
                 break
@@ -64,6 +75,17 @@ def run_query(
     notes = [reflection.about_stored(gap, stored)] if stored else []
     notes += reflection.about_live_rows(live, gap, used)
     return table.replace_schema_metadata(Reflected(gap.state.edit_id, notes).metadata)
+
+
+def _require_tables(run: Run, sql: str, present: Sequence[str]) -> None:
+    """Raises if the query reads a table that the run has yet to make."""
+    stages = {name: run.stage_of(name) for name in STAGE_OF_TABLE if name not in present}
+    coming = [n for n, s in stages.items() if s in run.manifest.stages and not run.is_stored(s)]
+    # A query may give such a name to a table of its own.
+    own = re.findall(r"(\w+)\W*\s+as\s*\(", sql.lower())
+    for name in _tables_in(sql, coming):
+        if name not in own and re.search(rf"\b{name}\b", sql.lower()):
+            raise not_ready(run.root, stages[name])
 
 
 def _tables_in(sql: str, present: Sequence[str]) -> list[str]:
@@ -79,26 +101,66 @@ def _tables_in(sql: str, present: Sequence[str]) -> list[str]:
     return [name for name in named if name in read]
 
 
+def _id_table(ids: Sequence[int], sql: str) -> pa.Table | None:
+    """A table, since DuckDB joins with one quickly, and cannot take its ids for floats."""
+    try:
+        values = pa.array(map(operator.index, ids), pa.uint64())
+    except (TypeError, OverflowError, pa.ArrowException):
+        raise InputError("The ids must be whole numbers, from 0 to 2^64 - 1.") from None
+    if re.search(r"\bids\b", sql, re.IGNORECASE):
+        return pa.table({"id": values})
+    if len(values):
+        raise InputError("The query does not use its ids. Add, say, WHERE pre_id IN (FROM ids).")
+    return None
+
+
 def _answer(
     database: duckdb.DuckDBPyConnection,
     sql: str,
+    id_table: pa.Table | None,
     timeout_seconds: float | None,
     present: Sequence[str],
 ) -> pa.Table:
+    if id_table is not None:
+        database.register("ids", id_table)
     database.execute(_SEALED)
-    timer = threading.Timer(timeout_seconds or 0, database.interrupt)
+    with _stoppable(database, timeout_seconds):
+        try:
+            return _result(database, sql)
+        except (duckdb.Error, pa.ArrowException, OSError) as error:
+            raise InputError(
+                f"The query failed: {first_line(error)} The tables are: {', '.join(present)}."
+            ) from error
+
+
+@contextmanager
+def _stoppable(
+    database: duckdb.DuckDBPyConnection, timeout_seconds: float | None
+) -> Iterator[None]:
+    """Interrupts the query when its time is up or its caller hangs up, and raises the reason."""
+    hung_up, ended, is_late = hang_up_event(), threading.Event(), threading.Event()
+    deadline = time.monotonic() + (timeout_seconds or math.inf)
+
+    def watch() -> None:
+        while not ended.wait(_SECONDS_BETWEEN_LOOKS):
+            if time.monotonic() > deadline:
+                is_late.set()
+            if is_late.is_set() or hung_up.is_set():
+                database.interrupt()  # again and again, since one between two statements is lost
+
+    watcher = threading.Thread(target=watch, daemon=True)
+    watcher.start()
     try:
-        if timeout_seconds:
-            timer.start()
-        return _result(database, sql)
-    except duckdb.InterruptException:
-        raise InputError(f"The query took over {timeout_seconds:g} s. Ask for less.") from None
-    except (duckdb.Error, pa.ArrowException, OSError) as error:
-        raise InputError(
-            f"The query failed: {first_line(error)} The tables are: {', '.join(present)}."
-        ) from error
+        yield
+    except InputError:
+        if hung_up.is_set():
+            raise CancelledError("The caller hung up.") from None
+        if is_late.is_set():
+            raise InputError(f"The query took over {timeout_seconds:g} s. Ask for less.") from None
+        raise
     finally:
-        timer.cancel()
+        ended.set()
+        watcher.join()
 
 
 def _result(database: duckdb.DuckDBPyConnection, sql: str) -> pa.Table:

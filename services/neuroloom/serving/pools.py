@@ -40,7 +40,8 @@ def pool_for(config: ServerConfig, service: str, network: NetworkSize | None) ->
 def pool_for_call(config: ServerConfig, service: str, method: str) -> str:
     # The classifier's models are always trained on a CPU.
     trains_network = method.startswith("Train") and service != "classifier"
-    return pool_for(config, service, "large" if trains_network else None)
+    runs_network = trains_network or method == "SegmentArray"
+    return pool_for(config, service, "large" if runs_network else None)
 
 
 def _has_cpu_pool(wants: ServiceConfig) -> bool:

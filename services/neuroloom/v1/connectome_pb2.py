@@ -22,32 +22,55 @@ _runtime_version.ValidateProtobufRuntimeVersion(
 _sym_db = _symbol_database.Default()
 
 
+from neuroloom.v1 import agglomerator_pb2 as neuroloom_dot_v1_dot_agglomerator__pb2
 from neuroloom.v1 import common_pb2 as neuroloom_dot_v1_dot_common__pb2
+from neuroloom.v1 import pages_pb2 as neuroloom_dot_v1_dot_pages__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1dneuroloom/v1/connectome.proto\x12\x0cneuroloom.v1\x1a\x19neuroloom/v1/common.proto\"d\n\x12\x43onnectomeSettings\x12\x19\n\x0cmin_synapses\x18\x01 \x01(\rH\x00\x88\x01\x01\x12\x15\n\x08\x61nalyses\x18\x02 \x01(\tH\x01\x88\x01\x01\x42\x0f\n\r_min_synapsesB\x0b\n\t_analyses\"]\n\x16\x42uildConnectomeRequest\x12\x0f\n\x07run_uri\x18\x01 \x01(\t\x12\x32\n\x08settings\x18\x02 \x01(\x0b\x32 .neuroloom.v1.ConnectomeSettings\"y\n\x17\x42uildConnectomeResponse\x12*\n\x08progress\x18\x01 \x01(\x0b\x32\x16.neuroloom.v1.ProgressH\x00\x12)\n\x06status\x18\x02 \x01(\x0b\x32\x17.neuroloom.v1.RunStatusH\x00\x42\x07\n\x05\x65vent\"|\n\x0e\x41nalyseRequest\x12\x0f\n\x07run_uri\x18\x01 \x01(\t\x12\x0c\n\x04name\x18\x02 \x01(\t\x12\x0f\n\x07options\x18\x03 \x03(\t\x12\'\n\x05\x66iles\x18\x04 \x03(\x0b\x32\x18.neuroloom.v1.OptionFile\x12\x11\n\ttransient\x18\x05 \x01(\x08\"/\n\nOptionFile\x12\x0e\n\x06option\x18\x01 \x01(\t\x12\x11\n\tinput_uri\x18\x02 \x01(\t\"n\n\x0f\x41nalyseResponse\x12*\n\x08progress\x18\x01 \x01(\x0b\x32\x16.neuroloom.v1.ProgressH\x00\x12&\n\x04part\x18\x02 \x01(\x0b\x32\x16.neuroloom.v1.FilePartH\x00\x42\x07\n\x05\x65vent\"T\n\x0cQueryRequest\x12\x0f\n\x07run_uri\x18\x01 \x01(\t\x12\x0b\n\x03sql\x18\x02 \x01(\t\x12\x17\n\nafter_edit\x18\x03 \x01(\x04H\x00\x88\x01\x01\x42\r\n\x0b_after_edit\"l\n\rQueryResponse\x12*\n\x08progress\x18\x01 \x01(\x0b\x32\x16.neuroloom.v1.ProgressH\x00\x12&\n\x04part\x18\x02 \x01(\x0b\x32\x16.neuroloom.v1.FilePartH\x00\x42\x07\n\x05\x65vent2\x83\x02\n\x11\x43onnectomeService\x12`\n\x0f\x42uildConnectome\x12$.neuroloom.v1.BuildConnectomeRequest\x1a%.neuroloom.v1.BuildConnectomeResponse0\x01\x12H\n\x07\x41nalyse\x12\x1c.neuroloom.v1.AnalyseRequest\x1a\x1d.neuroloom.v1.AnalyseResponse0\x01\x12\x42\n\x05Query\x12\x1a.neuroloom.v1.QueryRequest\x1a\x1b.neuroloom.v1.QueryResponse0\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1dneuroloom/v1/connectome.proto\x12\x0cneuroloom.v1\x1a\x1fneuroloom/v1/agglomerator.proto\x1a\x19neuroloom/v1/common.proto\x1a\x18neuroloom/v1/pages.proto\"d\n\x12\x43onnectomeSettings\x12\x19\n\x0cmin_synapses\x18\x01 \x01(\rH\x00\x88\x01\x01\x12\x15\n\x08\x61nalyses\x18\x02 \x01(\tH\x01\x88\x01\x01\x42\x0f\n\r_min_synapsesB\x0b\n\t_analyses\"]\n\x16\x42uildConnectomeRequest\x12\x0f\n\x07run_uri\x18\x01 \x01(\t\x12\x32\n\x08settings\x18\x02 \x01(\x0b\x32 .neuroloom.v1.ConnectomeSettings\"y\n\x17\x42uildConnectomeResponse\x12*\n\x08progress\x18\x01 \x01(\x0b\x32\x16.neuroloom.v1.ProgressH\x00\x12)\n\x06status\x18\x02 \x01(\x0b\x32\x17.neuroloom.v1.RunStatusH\x00\x42\x07\n\x05\x65vent\"|\n\x0e\x41nalyseRequest\x12\x0f\n\x07run_uri\x18\x01 \x01(\t\x12\x0c\n\x04name\x18\x02 \x01(\t\x12\x0f\n\x07options\x18\x03 \x03(\t\x12\'\n\x05\x66iles\x18\x04 \x03(\x0b\x32\x18.neuroloom.v1.OptionFile\x12\x11\n\ttransient\x18\x05 \x01(\x08\"/\n\nOptionFile\x12\x0e\n\x06option\x18\x01 \x01(\t\x12\x11\n\tinput_uri\x18\x02 \x01(\t\"n\n\x0f\x41nalyseResponse\x12*\n\x08progress\x18\x01 \x01(\x0b\x32\x16.neuroloom.v1.ProgressH\x00\x12&\n\x04part\x18\x02 \x01(\x0b\x32\x16.neuroloom.v1.FilePartH\x00\x42\x07\n\x05\x65vent\"\x9b\x01\n\x0cQueryRequest\x12\x0f\n\x07run_uri\x18\x01 \x01(\t\x12\x0b\n\x03sql\x18\x02 \x01(\t\x12\x17\n\nafter_edit\x18\x03 \x01(\x04H\x00\x88\x01\x01\x12\x0b\n\x03ids\x18\x04 \x03(\x04\x12\x16\n\tpage_size\x18\x05 \x01(\rH\x01\x88\x01\x01\x12\x12\n\npage_token\x18\x06 \x01(\tB\r\n\x0b_after_editB\x0c\n\n_page_size\"\x93\x01\n\rQueryResponse\x12*\n\x08progress\x18\x01 \x01(\x0b\x32\x16.neuroloom.v1.ProgressH\x00\x12&\n\x04part\x18\x02 \x01(\x0b\x32\x16.neuroloom.v1.FilePartH\x00\x12%\n\x04page\x18\x03 \x01(\x0b\x32\x15.neuroloom.v1.RowPageH\x00\x42\x07\n\x05\x65vent\"\x9b\x01\n\x10GetCutoutRequest\x12\x0f\n\x07run_uri\x18\x01 \x01(\t\x12\r\n\x05layer\x18\x02 \x01(\t\x12\x0e\n\x06offset\x18\x03 \x03(\x03\x12\x0c\n\x04size\x18\x04 \x03(\x03\x12\r\n\x05scale\x18\x05 \x01(\r\x12\x17\n\nafter_edit\x18\x06 \x01(\x04H\x00\x88\x01\x01\x12\x12\n\npage_token\x18\x07 \x01(\tB\r\n\x0b_after_edit\";\n\x11GetCutoutResponse\x12&\n\x04page\x18\x01 \x01(\x0b\x32\x18.neuroloom.v1.CutoutPage\"\x90\x01\n\x13GetSegmentAtRequest\x12\x0f\n\x07run_uri\x18\x01 \x01(\t\x12\"\n\x05point\x18\x02 \x01(\x0b\x32\x13.neuroloom.v1.Point\x12\x12\n\x05units\x18\x03 \x01(\tH\x00\x88\x01\x01\x12\x17\n\nafter_edit\x18\x04 \x01(\x04H\x01\x88\x01\x01\x42\x08\n\x06_unitsB\r\n\x0b_after_edit\"R\n\x14GetSegmentAtResponse\x12\x12\n\nsegment_id\x18\x01 \x01(\x04\x12\x15\n\rsupervoxel_id\x18\x02 \x01(\x04\x12\x0f\n\x07\x65\x64it_id\x18\x03 \x01(\x04\"F\n\x0eGetMeshRequest\x12\x0f\n\x07run_uri\x18\x01 \x01(\t\x12\x0f\n\x07\x63\x65ll_id\x18\x02 \x01(\x04\x12\x12\n\npage_token\x18\x03 \x01(\t\"7\n\x0fGetMeshResponse\x12$\n\x04page\x18\x01 \x01(\x0b\x32\x16.neuroloom.v1.FilePage\"J\n\x12GetSkeletonRequest\x12\x0f\n\x07run_uri\x18\x01 \x01(\t\x12\x0f\n\x07\x63\x65ll_id\x18\x02 \x01(\x04\x12\x12\n\npage_token\x18\x03 \x01(\t\";\n\x13GetSkeletonResponse\x12$\n\x04page\x18\x01 \x01(\x0b\x32\x16.neuroloom.v1.FilePage\"7\n\x10GetReportRequest\x12\x0f\n\x07run_uri\x18\x01 \x01(\t\x12\x12\n\npage_token\x18\x02 \x01(\t\"9\n\x11GetReportResponse\x12$\n\x04page\x18\x01 \x01(\x0b\x32\x16.neuroloom.v1.FilePage2\x92\x05\n\x11\x43onnectomeService\x12`\n\x0f\x42uildConnectome\x12$.neuroloom.v1.BuildConnectomeRequest\x1a%.neuroloom.v1.BuildConnectomeResponse0\x01\x12H\n\x07\x41nalyse\x12\x1c.neuroloom.v1.AnalyseRequest\x1a\x1d.neuroloom.v1.AnalyseResponse0\x01\x12\x42\n\x05Query\x12\x1a.neuroloom.v1.QueryRequest\x1a\x1b.neuroloom.v1.QueryResponse0\x01\x12L\n\tGetCutout\x12\x1e.neuroloom.v1.GetCutoutRequest\x1a\x1f.neuroloom.v1.GetCutoutResponse\x12U\n\x0cGetSegmentAt\x12!.neuroloom.v1.GetSegmentAtRequest\x1a\".neuroloom.v1.GetSegmentAtResponse\x12\x46\n\x07GetMesh\x12\x1c.neuroloom.v1.GetMeshRequest\x1a\x1d.neuroloom.v1.GetMeshResponse\x12R\n\x0bGetSkeleton\x12 .neuroloom.v1.GetSkeletonRequest\x1a!.neuroloom.v1.GetSkeletonResponse\x12L\n\tGetReport\x12\x1e.neuroloom.v1.GetReportRequest\x1a\x1f.neuroloom.v1.GetReportResponseB\x1aZ\x18neuroloom/v1;neuroloomv1b\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'neuroloom.v1.connectome_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
-  DESCRIPTOR._loaded_options = None
-  _globals['_CONNECTOMESETTINGS']._serialized_start=74
-  _globals['_CONNECTOMESETTINGS']._serialized_end=174
-  _globals['_BUILDCONNECTOMEREQUEST']._serialized_start=176
-  _globals['_BUILDCONNECTOMEREQUEST']._serialized_end=269
-  _globals['_BUILDCONNECTOMERESPONSE']._serialized_start=271
-  _globals['_BUILDCONNECTOMERESPONSE']._serialized_end=392
-  _globals['_ANALYSEREQUEST']._serialized_start=394
-  _globals['_ANALYSEREQUEST']._serialized_end=518
-  _globals['_OPTIONFILE']._serialized_start=520
-  _globals['_OPTIONFILE']._serialized_end=567
-  _globals['_ANALYSERESPONSE']._serialized_start=569
-  _globals['_ANALYSERESPONSE']._serialized_end=679
-  _globals['_QUERYREQUEST']._serialized_start=681
-  _globals['_QUERYREQUEST']._serialized_end=765
-  _globals['_QUERYRESPONSE']._serialized_start=767
-  _globals['_QUERYRESPONSE']._serialized_end=875
-  _globals['_CONNECTOMESERVICE']._serialized_start=878
-  _globals['_CONNECTOMESERVICE']._serialized_end=1137
+  _globals['DESCRIPTOR']._loaded_options = None
+  _globals['DESCRIPTOR']._serialized_options = b'Z\030neuroloom/v1;neuroloomv1'
+  _globals['_CONNECTOMESETTINGS']._serialized_start=133
+  _globals['_CONNECTOMESETTINGS']._serialized_end=233
+  _globals['_BUILDCONNECTOMEREQUEST']._serialized_start=235
+  _globals['_BUILDCONNECTOMEREQUEST']._serialized_end=328
+  _globals['_BUILDCONNECTOMERESPONSE']._serialized_start=330
+  _globals['_BUILDCONNECTOMERESPONSE']._serialized_end=451
+  _globals['_ANALYSEREQUEST']._serialized_start=453
+  _globals['_ANALYSEREQUEST']._serialized_end=577
+  _globals['_OPTIONFILE']._serialized_start=579
+  _globals['_OPTIONFILE']._serialized_end=626
+  _globals['_ANALYSERESPONSE']._serialized_start=628
+  _globals['_ANALYSERESPONSE']._serialized_end=738
+  _globals['_QUERYREQUEST']._serialized_start=741
+  _globals['_QUERYREQUEST']._serialized_end=896
+  _globals['_QUERYRESPONSE']._serialized_start=899
+  _globals['_QUERYRESPONSE']._serialized_end=1046
+  _globals['_GETCUTOUTREQUEST']._serialized_start=1049
+  _globals['_GETCUTOUTREQUEST']._serialized_end=1204
+  _globals['_GETCUTOUTRESPONSE']._serialized_start=1206
+  _globals['_GETCUTOUTRESPONSE']._serialized_end=1265
+  _globals['_GETSEGMENTATREQUEST']._serialized_start=1268
+  _globals['_GETSEGMENTATREQUEST']._serialized_end=1412
+  _globals['_GETSEGMENTATRESPONSE']._serialized_start=1414
+  _globals['_GETSEGMENTATRESPONSE']._serialized_end=1496
+  _globals['_GETMESHREQUEST']._serialized_start=1498
+  _globals['_GETMESHREQUEST']._serialized_end=1568
+  _globals['_GETMESHRESPONSE']._serialized_start=1570
+  _globals['_GETMESHRESPONSE']._serialized_end=1625
+  _globals['_GETSKELETONREQUEST']._serialized_start=1627
+  _globals['_GETSKELETONREQUEST']._serialized_end=1701
+  _globals['_GETSKELETONRESPONSE']._serialized_start=1703
+  _globals['_GETSKELETONRESPONSE']._serialized_end=1762
+  _globals['_GETREPORTREQUEST']._serialized_start=1764
+  _globals['_GETREPORTREQUEST']._serialized_end=1819
+  _globals['_GETREPORTRESPONSE']._serialized_start=1821
+  _globals['_GETREPORTRESPONSE']._serialized_end=1878
+  _globals['_CONNECTOMESERVICE']._serialized_start=1881
+  _globals['_CONNECTOMESERVICE']._serialized_end=2539
 # @@protoc_insertion_point(module_scope)

@@ -50,6 +50,31 @@ class ConnectomeServiceStub:
                 request_serializer=neuroloom_dot_v1_dot_connectome__pb2.QueryRequest.SerializeToString,
                 response_deserializer=neuroloom_dot_v1_dot_connectome__pb2.QueryResponse.FromString,
                 _registered_method=True)
+        self.GetCutout = channel.unary_unary(
+                '/neuroloom.v1.ConnectomeService/GetCutout',
+                request_serializer=neuroloom_dot_v1_dot_connectome__pb2.GetCutoutRequest.SerializeToString,
+                response_deserializer=neuroloom_dot_v1_dot_connectome__pb2.GetCutoutResponse.FromString,
+                _registered_method=True)
+        self.GetSegmentAt = channel.unary_unary(
+                '/neuroloom.v1.ConnectomeService/GetSegmentAt',
+                request_serializer=neuroloom_dot_v1_dot_connectome__pb2.GetSegmentAtRequest.SerializeToString,
+                response_deserializer=neuroloom_dot_v1_dot_connectome__pb2.GetSegmentAtResponse.FromString,
+                _registered_method=True)
+        self.GetMesh = channel.unary_unary(
+                '/neuroloom.v1.ConnectomeService/GetMesh',
+                request_serializer=neuroloom_dot_v1_dot_connectome__pb2.GetMeshRequest.SerializeToString,
+                response_deserializer=neuroloom_dot_v1_dot_connectome__pb2.GetMeshResponse.FromString,
+                _registered_method=True)
+        self.GetSkeleton = channel.unary_unary(
+                '/neuroloom.v1.ConnectomeService/GetSkeleton',
+                request_serializer=neuroloom_dot_v1_dot_connectome__pb2.GetSkeletonRequest.SerializeToString,
+                response_deserializer=neuroloom_dot_v1_dot_connectome__pb2.GetSkeletonResponse.FromString,
+                _registered_method=True)
+        self.GetReport = channel.unary_unary(
+                '/neuroloom.v1.ConnectomeService/GetReport',
+                request_serializer=neuroloom_dot_v1_dot_connectome__pb2.GetReportRequest.SerializeToString,
+                response_deserializer=neuroloom_dot_v1_dot_connectome__pb2.GetReportResponse.FromString,
+                _registered_method=True)
 
 
 class ConnectomeServiceServicer:
@@ -77,6 +102,41 @@ class ConnectomeServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def GetCutout(self, request, context):
+        """Reads a box of a volume, up to 64 MiB, in pages. Segments reflect every logged edit.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def GetSegmentAt(self, request, context):
+        """Finds the segment at a point. It reflects every logged edit.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def GetMesh(self, request, context):
+        """Reads a cell's mesh, in pages. FAILED_PRECONDITION if an edit of the cell is not applied yet.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def GetSkeleton(self, request, context):
+        """Reads a cell's skeleton, in pages. FAILED_PRECONDITION as for its mesh.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def GetReport(self, request, context):
+        """Reads the report, in pages.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_ConnectomeServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -94,6 +154,31 @@ def add_ConnectomeServiceServicer_to_server(servicer, server):
                     servicer.Query,
                     request_deserializer=neuroloom_dot_v1_dot_connectome__pb2.QueryRequest.FromString,
                     response_serializer=neuroloom_dot_v1_dot_connectome__pb2.QueryResponse.SerializeToString,
+            ),
+            'GetCutout': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetCutout,
+                    request_deserializer=neuroloom_dot_v1_dot_connectome__pb2.GetCutoutRequest.FromString,
+                    response_serializer=neuroloom_dot_v1_dot_connectome__pb2.GetCutoutResponse.SerializeToString,
+            ),
+            'GetSegmentAt': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetSegmentAt,
+                    request_deserializer=neuroloom_dot_v1_dot_connectome__pb2.GetSegmentAtRequest.FromString,
+                    response_serializer=neuroloom_dot_v1_dot_connectome__pb2.GetSegmentAtResponse.SerializeToString,
+            ),
+            'GetMesh': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetMesh,
+                    request_deserializer=neuroloom_dot_v1_dot_connectome__pb2.GetMeshRequest.FromString,
+                    response_serializer=neuroloom_dot_v1_dot_connectome__pb2.GetMeshResponse.SerializeToString,
+            ),
+            'GetSkeleton': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetSkeleton,
+                    request_deserializer=neuroloom_dot_v1_dot_connectome__pb2.GetSkeletonRequest.FromString,
+                    response_serializer=neuroloom_dot_v1_dot_connectome__pb2.GetSkeletonResponse.SerializeToString,
+            ),
+            'GetReport': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetReport,
+                    request_deserializer=neuroloom_dot_v1_dot_connectome__pb2.GetReportRequest.FromString,
+                    response_serializer=neuroloom_dot_v1_dot_connectome__pb2.GetReportResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -178,6 +263,141 @@ class ConnectomeService:
             '/neuroloom.v1.ConnectomeService/Query',
             neuroloom_dot_v1_dot_connectome__pb2.QueryRequest.SerializeToString,
             neuroloom_dot_v1_dot_connectome__pb2.QueryResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetCutout(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/neuroloom.v1.ConnectomeService/GetCutout',
+            neuroloom_dot_v1_dot_connectome__pb2.GetCutoutRequest.SerializeToString,
+            neuroloom_dot_v1_dot_connectome__pb2.GetCutoutResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetSegmentAt(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/neuroloom.v1.ConnectomeService/GetSegmentAt',
+            neuroloom_dot_v1_dot_connectome__pb2.GetSegmentAtRequest.SerializeToString,
+            neuroloom_dot_v1_dot_connectome__pb2.GetSegmentAtResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetMesh(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/neuroloom.v1.ConnectomeService/GetMesh',
+            neuroloom_dot_v1_dot_connectome__pb2.GetMeshRequest.SerializeToString,
+            neuroloom_dot_v1_dot_connectome__pb2.GetMeshResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetSkeleton(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/neuroloom.v1.ConnectomeService/GetSkeleton',
+            neuroloom_dot_v1_dot_connectome__pb2.GetSkeletonRequest.SerializeToString,
+            neuroloom_dot_v1_dot_connectome__pb2.GetSkeletonResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetReport(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/neuroloom.v1.ConnectomeService/GetReport',
+            neuroloom_dot_v1_dot_connectome__pb2.GetReportRequest.SerializeToString,
+            neuroloom_dot_v1_dot_connectome__pb2.GetReportResponse.FromString,
             options,
             channel_credentials,
             insecure,

@@ -1,4 +1,5 @@
 from neuroloom.v1 import common_pb2 as _common_pb2
+from neuroloom.v1 import pages_pb2 as _pages_pb2
 from google.protobuf.internal import containers as _containers
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
@@ -110,3 +111,43 @@ class TrainTissueResponse(_message.Message):
     progress: _common_pb2.Progress
     card: _common_pb2.ModelCard
     def __init__(self, progress: _Optional[_Union[_common_pb2.Progress, _Mapping]] = ..., card: _Optional[_Union[_common_pb2.ModelCard, _Mapping]] = ...) -> None: ...
+
+class UploadArrayRequest(_message.Message):
+    __slots__ = ("upload_id", "array", "byte_offset")
+    UPLOAD_ID_FIELD_NUMBER: _ClassVar[int]
+    ARRAY_FIELD_NUMBER: _ClassVar[int]
+    BYTE_OFFSET_FIELD_NUMBER: _ClassVar[int]
+    upload_id: str
+    array: _pages_pb2.Voxels
+    byte_offset: int
+    def __init__(self, upload_id: _Optional[str] = ..., array: _Optional[_Union[_pages_pb2.Voxels, _Mapping]] = ..., byte_offset: _Optional[int] = ...) -> None: ...
+
+class UploadArrayResponse(_message.Message):
+    __slots__ = ("upload_id", "received_bytes")
+    UPLOAD_ID_FIELD_NUMBER: _ClassVar[int]
+    RECEIVED_BYTES_FIELD_NUMBER: _ClassVar[int]
+    upload_id: str
+    received_bytes: int
+    def __init__(self, upload_id: _Optional[str] = ..., received_bytes: _Optional[int] = ...) -> None: ...
+
+class SegmentArrayRequest(_message.Message):
+    __slots__ = ("upload_id", "array", "voxel_size", "assignments", "page_token")
+    UPLOAD_ID_FIELD_NUMBER: _ClassVar[int]
+    ARRAY_FIELD_NUMBER: _ClassVar[int]
+    VOXEL_SIZE_FIELD_NUMBER: _ClassVar[int]
+    ASSIGNMENTS_FIELD_NUMBER: _ClassVar[int]
+    PAGE_TOKEN_FIELD_NUMBER: _ClassVar[int]
+    upload_id: str
+    array: _pages_pb2.Voxels
+    voxel_size: _common_pb2.VoxelSize
+    assignments: _containers.RepeatedScalarFieldContainer[str]
+    page_token: str
+    def __init__(self, upload_id: _Optional[str] = ..., array: _Optional[_Union[_pages_pb2.Voxels, _Mapping]] = ..., voxel_size: _Optional[_Union[_common_pb2.VoxelSize, _Mapping]] = ..., assignments: _Optional[_Iterable[str]] = ..., page_token: _Optional[str] = ...) -> None: ...
+
+class SegmentArrayResponse(_message.Message):
+    __slots__ = ("progress", "page")
+    PROGRESS_FIELD_NUMBER: _ClassVar[int]
+    PAGE_FIELD_NUMBER: _ClassVar[int]
+    progress: _common_pb2.Progress
+    page: _pages_pb2.SegmentationPage
+    def __init__(self, progress: _Optional[_Union[_common_pb2.Progress, _Mapping]] = ..., page: _Optional[_Union[_pages_pb2.SegmentationPage, _Mapping]] = ...) -> None: ...

@@ -55,6 +55,16 @@ class SegmenterServiceStub:
                 request_serializer=neuroloom_dot_v1_dot_segmenter__pb2.TrainTissueRequest.SerializeToString,
                 response_deserializer=neuroloom_dot_v1_dot_segmenter__pb2.TrainTissueResponse.FromString,
                 _registered_method=True)
+        self.UploadArray = channel.unary_unary(
+                '/neuroloom.v1.SegmenterService/UploadArray',
+                request_serializer=neuroloom_dot_v1_dot_segmenter__pb2.UploadArrayRequest.SerializeToString,
+                response_deserializer=neuroloom_dot_v1_dot_segmenter__pb2.UploadArrayResponse.FromString,
+                _registered_method=True)
+        self.SegmentArray = channel.unary_stream(
+                '/neuroloom.v1.SegmenterService/SegmentArray',
+                request_serializer=neuroloom_dot_v1_dot_segmenter__pb2.SegmentArrayRequest.SerializeToString,
+                response_deserializer=neuroloom_dot_v1_dot_segmenter__pb2.SegmentArrayResponse.FromString,
+                _registered_method=True)
 
 
 class SegmenterServiceServicer:
@@ -89,6 +99,20 @@ class SegmenterServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def UploadArray(self, request, context):
+        """Takes a part of an array for SegmentArray. The whole array is at most 32 MiB.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def SegmentArray(self, request, context):
+        """Finds the segments and synapses of an array, with no run folder. Hanging up stops it.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_SegmenterServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -111,6 +135,16 @@ def add_SegmenterServiceServicer_to_server(servicer, server):
                     servicer.TrainTissue,
                     request_deserializer=neuroloom_dot_v1_dot_segmenter__pb2.TrainTissueRequest.FromString,
                     response_serializer=neuroloom_dot_v1_dot_segmenter__pb2.TrainTissueResponse.SerializeToString,
+            ),
+            'UploadArray': grpc.unary_unary_rpc_method_handler(
+                    servicer.UploadArray,
+                    request_deserializer=neuroloom_dot_v1_dot_segmenter__pb2.UploadArrayRequest.FromString,
+                    response_serializer=neuroloom_dot_v1_dot_segmenter__pb2.UploadArrayResponse.SerializeToString,
+            ),
+            'SegmentArray': grpc.unary_stream_rpc_method_handler(
+                    servicer.SegmentArray,
+                    request_deserializer=neuroloom_dot_v1_dot_segmenter__pb2.SegmentArrayRequest.FromString,
+                    response_serializer=neuroloom_dot_v1_dot_segmenter__pb2.SegmentArrayResponse.SerializeToString,
             ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
@@ -222,6 +256,60 @@ class SegmenterService:
             '/neuroloom.v1.SegmenterService/TrainTissue',
             neuroloom_dot_v1_dot_segmenter__pb2.TrainTissueRequest.SerializeToString,
             neuroloom_dot_v1_dot_segmenter__pb2.TrainTissueResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def UploadArray(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/neuroloom.v1.SegmenterService/UploadArray',
+            neuroloom_dot_v1_dot_segmenter__pb2.UploadArrayRequest.SerializeToString,
+            neuroloom_dot_v1_dot_segmenter__pb2.UploadArrayResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def SegmentArray(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_stream(
+            request,
+            target,
+            '/neuroloom.v1.SegmenterService/SegmentArray',
+            neuroloom_dot_v1_dot_segmenter__pb2.SegmentArrayRequest.SerializeToString,
+            neuroloom_dot_v1_dot_segmenter__pb2.SegmentArrayResponse.FromString,
             options,
             channel_credentials,
             insecure,

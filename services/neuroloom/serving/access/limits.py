@@ -12,6 +12,7 @@ from neuroloom.core.errors import InputError
 LARGEST_MESSAGE_BYTES = 2**20
 LONGEST_TEXT = 4096
 LONGEST_LIST = 1000
+MOST_IDS = 100_000
 
 
 def check_limits(request: Message) -> None:
@@ -26,8 +27,9 @@ def texts_in(message: Message) -> Iterator[tuple[str, str]]:
     """Every string that is set, at any depth, with its field's name."""
     for field, value in message.ListFields():
         values: Any = value if field.is_repeated else [value]
-        if len(values) > LONGEST_LIST:
-            raise InputError(f"{field.name} has more than {LONGEST_LIST:,} items. Send fewer.")
+        longest = MOST_IDS if field.name == "ids" else LONGEST_LIST
+        if len(values) > longest:
+            raise InputError(f"{field.name} has more than {longest:,} items. Send fewer.")
         for item in values:
             if isinstance(item, Message):
                 yield from texts_in(item)

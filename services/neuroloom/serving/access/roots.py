@@ -19,12 +19,12 @@ from neuroloom.locations.paths import AnyPath, as_path, is_within, name_below, s
 from neuroloom.models.cards import NAMED_STARTS
 from neuroloom.pipeline.jobs import CANCEL, JOB, REQUESTS
 from neuroloom.pipeline.request import RunRequest
-from neuroloom.pipeline.settings import PATH_SETTINGS, paths_in
+from neuroloom.pipeline.settings import PATH_SETTINGS, paths_in, read_settings
 from neuroloom.serving.access.caller import Caller
 from neuroloom.serving.access.limits import texts_in
 from neuroloom.serving.access.owners import OWNER, owner_of
 from neuroloom.serving.rpc.conversion import absolute, path_in
-from neuroloom.serving.rpc.requests import slot_of
+from neuroloom.serving.rpc.requests import assigned_settings, slot_of
 from neuroloom.store.edit_log import EDITS
 from neuroloom.store.files import SCRATCH, Files
 from neuroloom.store.locks import LOCK
@@ -171,7 +171,9 @@ class Roots:
             self._admit_volume(volume)
 
     def admit_opened_inputs(self, operation: Operation, request: Message) -> None:
-        """Checks the files that an operation opens because the run names them."""
+        """Checks the files that an operation opens because the run or a setting names them."""
+        if operation.name == "segment" and self.places:
+            self._admit_settings(read_settings(None, assigned_settings(request)).model_dump())
         if operation.opens_inputs:
             self.admit_stored_settings(path_in(request, "run_uri"))
         if operation.opens_unaligned_images and self.places:

@@ -29,6 +29,8 @@ from neuroloom.serving.rpc import dispatch
 from neuroloom.serving.rpc.catalogue import APPLICATION, PIPELINE
 from neuroloom.serving.rpc.codes import call_lost
 from neuroloom.serving.rpc.edit_calls import EDITING, EditCalls
+from neuroloom.serving.rpc.paged_calls import PagedCalls
+from neuroloom.serving.rpc.pages import is_paged
 from neuroloom.serving.rpc.run_calls import RunCalls
 from neuroloom.serving.rpc.streams import presentable
 
@@ -65,6 +67,7 @@ class Coordinator:
         make_executor = partial(ServeExecutor, Dispatcher(pools, config, tasks))
         self._scheduler = Scheduler(config, self._roots, make_executor)
         self._runs, self._edits = RunCalls(self._scheduler), EditCalls(make_executor)
+        self._pages = PagedCalls()
         count_replicas = partial(_count_replicas, list(pools))
         registry.register(ServerState(config, self._scheduler, tasks, count_replicas))
 
@@ -80,6 +83,9 @@ class Coordinator:
                 forward = partial(self._forward, service, method, caller)
                 place = self._open[service].place(caller)
                 events = self._edits.answer(method, request, caller, forward, place)
+            elif is_paged(method, request):
+                counted = partial(self._counted, service, method, caller)
+                events = self._pages.answer(method, request, caller.lab, counted)
             else:
                 events = self._counted(service, method, caller, request)
             async for event in events:
@@ -99,13 +105,16 @@ class Coordinator:
     def _admit(self, method: str, request: Any, caller: Caller) -> str:
         """Checks the request's paths, and returns the service that answers it."""
         roots, service = self._roots.of(caller), _service_for(method, request)
-        roots.admit_request(request, reads_whole_run=service != PIPELINE)
+        is_later_page = is_paged(method, request) and bool(request.page_token)
+        roots.admit_request(request, reads_whole_run=service != PIPELINE and not is_later_page)
         if operation := dispatch.operation_for(method, request):
             roots.admit_opened_inputs(operation, request)
         return service
 
     def _answer_here(self, method: str, request: Any, caller: Caller) -> dict[str, Any]:
         self._admit(method, request, caller)
+        if method == "UploadArray":
+            return self._pages.upload(request, caller.lab)
         if dispatch.operation_for(method, request) is None:
             return self._runs.answer(method, request, caller)
         return _operation_here(method, request, caller)[-1]
@@ -156,7 +165,7 @@ async def _streamed_from_here(method: str, request: Any, caller: Caller) -> Asyn
 
 
 def _service_for(method: str, request: Any) -> str:
-    """Whatever holds voxels runs on a service's replica, and never in this process."""
+    """Whatever computes on voxels runs on a service's replica, and never in this process."""
     operation = dispatch.operation_for(method, request)
     return dispatch.service_of(operation) if operation else PIPELINE
 

@@ -11,6 +11,7 @@ from neuroloom.core.progress import OnProgress
 from neuroloom.proofreading.origin import Origin, editing_from
 from neuroloom.serving.access.caller import current_caller
 from neuroloom.serving.rpc.catalogue import rpc_of
+from neuroloom.serving.rpc.pages import is_paged, pages_of
 from neuroloom.serving.rpc.requests import arguments_from
 from neuroloom.serving.rpc.responses import response_fields
 from neuroloom.store.run import Run
@@ -44,6 +45,8 @@ def answer(method: str, request: Any, progress: OnProgress) -> list[dict[str, An
         result = _made_before(method, origin, arguments) or operation.function(**arguments)
     if method == "ListEdits":
         result = result[request.after_edit :]
+    if is_paged(method, request):
+        return pages_of(result, request)
     return response_fields(operation, result)
 
 

@@ -25,9 +25,9 @@ from neuroloom.locations.paths import as_path
 from neuroloom.models.cards import NAMED_STARTS
 from neuroloom.pipeline.estimate.prices import checked_prices
 from neuroloom.pipeline.image_inputs import parse_size
-from neuroloom.pipeline.settings import parse_assignments
+from neuroloom.pipeline.settings import parse_assignments, paths_in, read_settings
 from neuroloom.serving.access.limits import LONGEST_LIST
-from neuroloom.serving.rpc import conversion
+from neuroloom.serving.rpc import conversion, voxels
 from neuroloom.serving.rpc.catalogue import rpc_of
 from neuroloom.serving.rpc.conversion import absolute, uri_of
 
@@ -119,6 +119,15 @@ def arguments_from(operation: Operation, request: Any) -> dict[str, Any]:
         else:
             arguments[argument.name] = _decode(value, slot.field)
     return arguments
+
+
+def assigned_settings(request: Any) -> dict[str, Any]:
+    """A relative path is refused, since the replica may not find there what the roots admitted."""
+    settings = parse_assignments(request.assignments)
+    for key, paths in paths_in(settings):
+        for path in paths.split(","):
+            absolute(path.strip(), key)
+    return settings
 
 
 def _slots(operation: Operation) -> dict[str, Slot]:
@@ -267,6 +276,45 @@ def _decode_analysis(request: Any) -> dict[str, Any]:
     return {"name": request.name, **plain, **files}
 
 
+def _encode_box(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    from neuroloom.outputs.cutouts import parse_voxels  # it imports the tables' readers
+
+    box = {name: parse_voxels(arguments[name], name)[::-1] for name in ("offset", "size")}
+    if max(map(abs, box["offset"] + box["size"])) >= 2**63:
+        raise InputError("The box leaves the volume. Check its offset and size.")
+    return box
+
+
+def _decode_box(request: Any) -> dict[str, Any]:
+    return {"offset": list(request.offset), "size": list(request.size)}
+
+
+def _encode_array(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The client has uploaded the array, and put the upload's id in its place."""
+    return {"upload_id": arguments["array"]}
+
+
+def _decode_array(request: Any) -> dict[str, Any]:
+    if not request.HasField("array"):
+        raise InputError("SegmentArray needs images. Give upload_id or array.")
+    voxels.checked_bytes(request.array.data_type, request.array.size)
+    return {"array": voxels.array_from([request.array])}
+
+
+def _encode_settings(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    chosen = read_settings(None, arguments["settings"]).model_dump(exclude_unset=True)
+    assignments = []
+    for stage, own in chosen.items():
+        for name, value in own.items():
+            text = ",".join(map(str, value)) if isinstance(value, tuple) else value
+            assignments.append(f"{stage}.{name}={'null' if text is None else text}")
+    return {"assignments": assignments}
+
+
+def _decode_settings(request: Any) -> dict[str, Any]:
+    return {"settings": assigned_settings(request)}
+
+
 Convert = Callable[[Any], dict[str, Any]]
 
 _SPECIAL: dict[tuple[str, str], tuple[Convert, Convert]] = {
@@ -275,6 +323,10 @@ _SPECIAL: dict[tuple[str, str], tuple[Convert, Convert]] = {
     ("train_cell_type", "taxonomy"): (_encode_taxonomy, _decode_taxonomy),
     ("info", "path"): (_encode_any_file, _decode_any_file),
     ("info", "prices"): (_encode_prices, _decode_prices),
+    ("get_cutout", "offset"): (_encode_box, _decode_box),
+    ("get_cutout", "size"): (_encode_box, _decode_box),
+    ("segment", "array"): (_encode_array, _decode_array),
+    ("segment", "settings"): (_encode_settings, _decode_settings),
     ("analyse", "name"): (_encode_analysis, _decode_analysis),
 }
 """For an operation's argument: from all arguments to fields, and from the request to arguments."""

@@ -2,6 +2,7 @@
 
 A response has one field for the result, beside `progress`. If it has more, they are the result's
 own fields. Tables and figures travel as a stream of `FilePart`, since a message holds only 1 MiB.
+The results that come a page to a call are in `pages.py`.
 """
 
 from __future__ import annotations
@@ -17,7 +18,7 @@ from neuroloom.core.results import Analysis
 from neuroloom.models.cards import Card
 from neuroloom.pipeline.status import RunStatus
 from neuroloom.serving.access.limits import LONGEST_LIST
-from neuroloom.serving.rpc import conversion, records
+from neuroloom.serving.rpc import conversion, pages, records
 from neuroloom.serving.rpc.catalogue import rpc_of
 from neuroloom.serving.rpc.records import Descriptor, FieldDescriptor
 from neuroloom.store.analyses import analysis_from, files_of
@@ -49,6 +50,8 @@ def response_fields(operation: Operation, result: Any) -> list[dict[str, Any]]:
 def result_from(operation: Operation, responses: Sequence[Any]) -> Any:
     """The result that the operation's function would have returned."""
     last, kind = responses[-1], operation.result_type
+    if operation.method in pages.PAGED:
+        return pages.result_of(kind, [response.page for response in responses])
     if (field := _result_field(last.DESCRIPTOR)) is None:
         return records.decode_record(kind, last)
     value = getattr(last, field.name)
@@ -69,7 +72,7 @@ def result_from(operation: Operation, responses: Sequence[Any]) -> Any:
 
 
 def _result_field(response: Descriptor) -> FieldDescriptor | None:
-    fields = [field for field in response.fields if field.name != "progress"]
+    fields = [field for field in response.fields if field.name not in ("progress", "page")]
     return fields[0] if len(fields) == 1 else None
 
 

@@ -9,6 +9,7 @@ from collections.abc import AsyncIterator, Callable
 from typing import Any
 
 from neuroloom.core.errors import NeuroloomError, TaskFailedError, first_line
+from neuroloom.core.hanging_up import stopping_on
 from neuroloom.core.progress import OnProgress, Progress
 
 Work = Callable[[OnProgress, threading.Event], Any]
@@ -30,7 +31,8 @@ async def events_of(work: Work) -> AsyncIterator[Any]:
 
     def target() -> None:
         try:
-            send(work(send, hung_up))
+            with stopping_on(hung_up):
+                send(work(send, hung_up))
         except Exception as error:
             send(presentable(error))
 
