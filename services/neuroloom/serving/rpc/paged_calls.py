@@ -17,8 +17,8 @@ from typing import Any
 
 from neuroloom.core.errors import BusyError, InputError, NeuroloomError
 from neuroloom.serving.rpc import voxels
-from neuroloom.serving.rpc.catalogue import RPCS
 from neuroloom.serving.rpc.spool import Spool, Spooled
+from neuroloom.v1.segmenter_pb2 import SegmentArrayRequest
 
 Forward = Callable[[Any], AsyncIterator[Any]]
 """Sends a request to a replica, and yields its progress and its responses."""
@@ -130,7 +130,7 @@ class PagedCalls:
         if upload.size < (whole := voxels.checked_bytes(data_type, size)):
             raise InputError(f"The upload has {upload.size:,} of {whole:,} bytes. Send the rest.")
         content = self._spool.read(upload, 0, whole)
-        return RPCS["SegmentArray"].request(
+        return SegmentArrayRequest(
             array={"data_type": data_type, "size": size, "content": content},
             voxel_size=request.voxel_size if request.HasField("voxel_size") else None,
             assignments=request.assignments,
