@@ -1,4 +1,9 @@
+import os
+import subprocess
+import sys
 import threading
+from contextlib import ExitStack
+from pathlib import Path
 
 import pytest
 
@@ -46,3 +51,25 @@ def test_a_copy_outlasts_the_budget_while_other_work_may_read_it(objects):
         assert list(copies._copies) == [held, untracked]
         assert held.exists()
         assert untracked.exists()
+
+
+def test_a_killed_process_leaves_its_copies_only_until_the_next_makes_one(objects, tmp_path):
+    code = (
+        "import sys; from neuroloom.locations import copies, paths;"
+        f"print(copies.local_copy(paths.as_path('{objects[0]}')), flush=True); sys.stdin.read()"
+    )
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    environment = os.environ | {"TMPDIR": str(tmp_path)}
+    with ExitStack() as stack:
+
+        def start():
+            process = subprocess.Popen([sys.executable, "-c", code], env=environment, **pipes)
+            return process, Path(stack.enter_context(process).stdout.readline().strip())
+
+        (killed, abandoned), (_, in_use) = start(), start()
+        killed.kill()
+        killed.wait()
+        assert abandoned.is_file()
+        start()
+        assert not abandoned.parent.exists()
+        assert in_use.is_file()

@@ -26,6 +26,10 @@ class StorageProxy(ThreadingHTTPServer):
         self.url = f"http://127.0.0.1:{self.server_port}"
         self.fault_rate, self.faults, self.injected = 0.0, FAULTS, Counter()
         self.random = random.Random(0)
+        self.bits_per_second = None
+        """The most at which each request's body is taken."""
+        self.chunk_answers = {}
+        """The real service ignores a chunk that it has already. The emulator would append it."""
         self.access = {}
         """By bucket: `public` can only be read, `private` needs a login, `401` refuses all,
         `paying` is Requester Pays, and `throttled` lets an object be written once a second.
@@ -59,7 +63,7 @@ class _Handler(BaseHTTPRequestHandler):
         super().finish()
 
     def do_GET(self):
-        proxy, body = self.server, self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        proxy, body = self.server, self.read_body()
         is_unlucky = proxy.random.random() < proxy.fault_rate
         fault = proxy.random.choice(proxy.faults) if is_unlucky else None
         proxy.injected[fault] += 1
@@ -72,7 +76,26 @@ class _Handler(BaseHTTPRequestHandler):
 
     do_POST = do_PUT = do_PATCH = do_DELETE = do_GET
 
+    def read_body(self):
+        size, rate = int(self.headers.get("Content-Length", 0)), self.server.bits_per_second
+        if rate is None:
+            return self.rfile.read(size)
+        body, started = bytearray(), time.monotonic()
+        while len(body) < size:
+            if not (block := self.rfile.read(min(size - len(body), 2**16))):
+                raise ConnectionError("The client gave up.")
+            body += block
+            time.sleep(max(started + 8 * len(body) / rate - time.monotonic(), 0))
+        return bytes(body)
+
     def answer(self, body):
+        if not (span := self.headers.get("Content-Range")):
+            return self.first_answer(body)
+        if (self.path, span) not in self.server.chunk_answers:
+            self.server.chunk_answers[self.path, span] = self.first_answer(body)
+        return self.server.chunk_answers[self.path, span]
+
+    def first_answer(self, body):
         url = urlsplit(self.path)
         if url.path == "/token":
             return 400, {}, b'{"error": "invalid_grant", "error_description": "Expired."}'

@@ -7,21 +7,25 @@ from __future__ import annotations
 
 import hashlib
 import os
+import shutil
 import tempfile
 import threading
 import time
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
+from filelock import BaseFileLock, FileLock
+
 from neuroloom.locations.paths import AnyPath
 
 BUDGET_BYTES = 2 * 2**30
 _UNTRACKED_USE_SECONDS = 1800
+_PREFIX = "neuroloom-copies-"
 
 
 @dataclass
@@ -43,7 +47,9 @@ def local_copy(place: AnyPath) -> Path:
     """Downloads each generation of an object once. A local file is its own copy."""
     if isinstance(place, Path):
         return place
-    stored, folder = place.stored(), Path(_folder().name)
+    stored = place.stored()
+    with _lock:
+        folder = Path(_folder()[0].name)
     path = folder / hashlib.sha256(f"{place} {stored.generation}".encode()).hexdigest()
     with _lock:
         if path in _copies and path.exists():  # a cleaner of /tmp may have deleted it
@@ -96,5 +102,21 @@ def _trim() -> None:
 
 
 @cache
-def _folder() -> tempfile.TemporaryDirectory[str]:
-    return tempfile.TemporaryDirectory(prefix="neuroloom-copies-")
+def _folder() -> tuple[tempfile.TemporaryDirectory[str], BaseFileLock]:
+    """This process's folder, and the lock which shows other processes that it is in use."""
+    _delete_abandoned_folders()
+    folder = tempfile.TemporaryDirectory(prefix=_PREFIX)
+    lock = FileLock(Path(folder.name, "lock"), thread_local=False)
+    lock.acquire()
+    Path(folder.name, "locked").touch()  # only now may others try the lock
+    return folder, lock
+
+
+def _delete_abandoned_folders() -> None:
+    """A process that is killed, as Serve kills its replicas, leaves its folder behind."""
+    for mark in list(Path(tempfile.gettempdir()).glob(f"{_PREFIX}*/locked")):
+        # The folder may be another user's, and a lock that is held raises TimeoutError.
+        with suppress(OSError):
+            if mark.parent.lstat().st_uid == os.getuid():
+                with FileLock(mark.with_name("lock"), blocking=False):
+                    shutil.rmtree(mark.parent)

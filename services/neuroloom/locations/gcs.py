@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import os
 import time
 from collections.abc import Callable, Iterator
@@ -13,7 +14,6 @@ from typing import Any, TypeVar
 
 import requests
 from google.api_core import exceptions
-from google.api_core.retry import Retry
 from google.auth.credentials import AnonymousCredentials
 from google.auth.exceptions import GoogleAuthError, RefreshError, TransportError
 from google.auth.transport.requests import AuthorizedSession
@@ -23,12 +23,17 @@ from google.cloud.storage.retry import DEFAULT_RETRY
 
 from neuroloom.core.errors import MissingInputError, StorageError, first_line
 from neuroloom.locations import login, traffic
+from neuroloom.locations.transfers import SMALL_BYTES, BlockwiseAdapter, Patience
 
 T = TypeVar("T")
 
 PATIENCE_SECONDS = 120.0
 FIRST_PATIENCE_SECONDS = 15.0
 """Retries end sooner until the service has answered once, since there may be no network."""
+CHUNK_BYTES = 8 * 2**20
+"""A larger upload goes in requests of this size, and a failure costs only one of them."""
+STALL_SECONDS = 60
+"""How long a large upload may send nothing before its request is made again."""
 
 _CONNECTIONS = 64
 _ONE_TRY: dict[str, Any] = {"retry": None, "timeout": (5, 60)}
@@ -60,7 +65,7 @@ class Bucket:
         renewing = () if isinstance(self._credentials, AnonymousCredentials) else (401,)
         session = AuthorizedSession(self._credentials, renewing, refresh_timeout=10)
         for scheme in ("http://", "https://"):
-            session.mount(scheme, requests.adapters.HTTPAdapter(pool_maxsize=_CONNECTIONS))
+            session.mount(scheme, BlockwiseAdapter(pool_maxsize=_CONNECTIONS))
         session.hooks["response"].append(self._note_clock)
         client = storage.Client(project=None, credentials=self._credentials, _http=session)
         self._session, self._bucket = session, client.bucket(name)
@@ -129,7 +134,8 @@ class Bucket:
                 blob = self._bucket.blob(stored.key)
                 blob.download_to_file(file, if_generation_match=stored.generation, **_ONE_TRY)
 
-        self._call(stored.key, download)
+        path.touch()
+        self._call(stored.key, download, patience=self._patience(lambda: path.stat().st_size))
         traffic.count("bytes_read", stored.size)
 
     def write(
@@ -140,38 +146,50 @@ class Bucket:
         With `generation`, the write succeeds only if the object has that generation now. 0 requires
         that the object does not exist.
         """
-
-        def upload() -> int:
-            blob = self._bucket.blob(key)
-            blob.cache_control = "no-cache"  # public objects are otherwise served stale for an hour
+        with content.open("rb") if isinstance(content, Path) else io.BytesIO(content) as stream:
+            size, patience = stream.seek(0, io.SEEK_END), self._patience(stream.tell)
             options = {"content_type": content_type, "if_generation_match": generation, **_ONE_TRY}
-            if isinstance(content, Path):
-                blob.upload_from_filename(str(content), **options)
-            else:
-                blob.upload_from_string(content, **options)
-            traffic.count("bytes_written", blob.size)
-            return blob.generation
+            if size > SMALL_BYTES:
+                # The library repeats a chunk that failed. A wrong checksum starts the upload anew.
+                options["retry"] = patience.retrying(DEFAULT_RETRY._predicate)
+                options["timeout"] = STALL_SECONDS
 
-        return self._call(key, upload, writing=True, of_bucket=True)
+            def upload() -> int:
+                blob = self._bucket.blob(key, chunk_size=CHUNK_BYTES)
+                blob.cache_control = "no-cache"  # or public objects are served stale for an hour
+                blob.upload_from_file(stream, rewind=True, size=size, **options)
+                traffic.count("bytes_written", blob.size)
+                return blob.generation
+
+            return self._call(key, upload, writing=True, of_bucket=True, patience=patience)
 
     def delete(self, key: str, generation: int | None = None) -> None:
         remove = partial(self._bucket.delete_blob, key, if_generation_match=generation, **_ONE_TRY)
         self._call(key, remove, writing=True)
 
+    def _patience(self, position: Callable[[], int] = lambda: 0) -> Patience:
+        def seconds() -> float:
+            return FIRST_PATIENCE_SECONDS if self._clock_offset is None else PATIENCE_SECONDS
+
+        return Patience(seconds, position)
+
     def _call(
-        self, key: str, request: Callable[[], T], *, writing: bool = False, of_bucket: bool = False
+        self,
+        key: str,
+        request: Callable[[], T],
+        *,
+        writing: bool = False,
+        of_bucket: bool = False,
+        patience: Patience | None = None,
     ) -> T:
         """Makes a request with retries, and turns its failures into Neuroloom's errors.
 
         With `of_bucket`, a 404 can only mean that the bucket itself does not exist.
         """
         uri = f"gs://{self._name}/{key}"
-        patience = FIRST_PATIENCE_SECONDS if self._clock_offset is None else PATIENCE_SECONDS
-        retrying = Retry(
-            _is_transient, 0.1, 10, timeout=patience, on_error=lambda _: traffic.count("retries")
-        )
+        patience = patience or self._patience()
         try:
-            result = retrying(request)()
+            result = patience.retrying(_is_transient)(request)()
         except exceptions.PreconditionFailed as error:
             raise GenerationError(f"{uri} changed while it was in use") from error
         except exceptions.NotFound as error:
@@ -185,7 +203,9 @@ class Bucket:
             raise FileNotFoundError(f"{uri} is absent") from error
         except (exceptions.Unauthorized, exceptions.Forbidden) as error:
             if self._has_new_login():
-                return self._call(key, request, writing=writing, of_bucket=of_bucket)
+                return self._call(
+                    key, request, writing=writing, of_bucket=of_bucket, patience=patience
+                )
             if error.code == 401 and self._credentials.token:
                 raise login.expired(uri) from error
             raise login.refused(uri, self._credentials, writing=writing) from error
