@@ -33,6 +33,7 @@ resource "google_container_node_pool" "cpu" {
   node_config {
     machine_type    = var.cpu_machine_type
     spot            = var.spot_cpus
+    disk_size_gb    = var.cpu_disk_gb
     service_account = google_service_account.nodes.email
     oauth_scopes    = ["https://www.googleapis.com/auth/cloud-platform"]
 

@@ -7,6 +7,7 @@ output "chart_values" {
     system_pool          = google_container_node_pool.system.name
     cpu_pool             = google_container_node_pool.cpu.name
     cpu_taint            = google_container_node_pool.cpu.node_config[0].taint[0].key
+    cpu_pod_disk_gib     = local.cpu_pod_disk_gib
     gpu_pool             = google_container_node_pool.gpu.name
     max_cpu_nodes        = var.max_cpu_nodes
     max_gpu_nodes        = var.max_gpu_nodes

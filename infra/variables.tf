@@ -48,6 +48,17 @@ variable "cpu_machine_type" {
   default     = "n2-standard-8"
 }
 
+variable "cpu_disk_gb" {
+  description = "A CPU node's disk, which holds its pod's copies of tables. GKE keeps back about half."
+  type        = number
+  default     = 300
+
+  validation {
+    condition     = var.cpu_disk_gb >= 100
+    error_message = "Give 100 or more."
+  }
+}
+
 variable "max_cpu_nodes" {
   description = "Also limits the chart's CPU pods."
   type        = number

@@ -16,6 +16,7 @@ ports:
   metrics: 9001
 
 # What one replica reserves. It runs one single-threaded task, and peaks at about 2.5 GiB.
+# Queries and analyses keep within memoryGib. A large run needs more: see values-large.yaml.
 # A service that asks for any part of a GPU runs its networks in the GPU group. Its other steps
 # run in the CPU group, on up to cpuReplicas further replicas, or with 0 in the GPU group too.
 services:
@@ -25,7 +26,7 @@ services:
   synapse_detector: {maxReplicas: 16, cpuReplicas: 28, cpus: 1, gpus: 0.25, memoryGib: 3}
   morphology: {maxReplicas: 14, cpus: 1, gpus: 0, memoryGib: 3}
   classifier: {maxReplicas: 7, cpus: 1, gpus: 0, memoryGib: 3}
-  connectome: {maxReplicas: 7, cpus: 1, gpus: 0, memoryGib: 3}
+  connectome: {maxReplicas: 7, cpus: 1, gpus: 0, memoryGib: 6}
 
 image:
   repository: replace-with-your-registry/neuroloom
@@ -40,6 +41,9 @@ image:
 head:
   cpus: 2
   memoryGib: 8
+  diskGib: 10
+  # For Ray's autoscaler, which is a second container of this pod.
+  autoscalerMemoryGib: 1
   nodeSelector: {}
   tolerations: []
 
@@ -52,6 +56,8 @@ workers:
     maxPods: 8
     cpus: 7
     memoryGib: 24
+    # For copies of tables, and for queries that spill. GKE's default disk has room for about 45.
+    diskGib: 40
     nodeSelector: {}
     tolerations:
       - {key: cloud.google.com/gke-spot, operator: Exists, effect: NoSchedule}
@@ -60,6 +66,7 @@ workers:
     cpus: 6
     gpus: 1
     memoryGib: 20
+    diskGib: 20
     nodeSelector: {}
     tolerations:
       - {key: nvidia.com/gpu, operator: Exists, effect: NoSchedule}
@@ -80,6 +87,17 @@ token:
   existingSecret: ""
   key: token
 
+# A Secret that holds the file of named tokens. A change to it takes effect without a restart.
+tokensFile:
+  existingSecret: ""
+  key: tokens.yaml
+
+# For the dashboards' costs, in any currency. These are the examples of `neuroloom info`, in dollars.
+prices:
+  processorHour: 0.05
+  # A whole GPU, with its machine.
+  gpuHour: 0.7
+
 networkPolicy:
   enabled: true
   operatorNamespace: kuberay
@@ -94,6 +112,8 @@ networkPolicy:
 monitoring:
   enabled: true
   scrapeInterval: 15s
+  # Where your copy of the runbook can be read. Each alert links to its section there.
+  runbookUrl: docs/runbook.md
   # For a Prometheus that selects PodMonitors and rules by label.
   labels: {}
   dashboardLabels:

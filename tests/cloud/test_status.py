@@ -47,6 +47,13 @@ def test_a_healthy_release(cli, server):
     assert {method for method, *_ in server.requests} == {"GET"}
 
 
+@pytest.mark.parametrize("state", [OUT_OF_MEMORY, {"terminated": {"exitCode": 0}}])
+def test_a_head_without_its_autoscaler_has_to_be_replaced(server, state):
+    sick = pod("sick", "head")
+    sick["status"]["containerStatuses"].append({"name": "autoscaler", "state": state})
+    assert "kubectl delete pod -n lab sick" in problem_of(server, sick)
+
+
 def test_json(cli, server):
     server.objects.append(pod("cpu-1", "cpu", restartCount=3, lastState=OUT_OF_MEMORY))
     found = json.loads(cli("status", "--json")[1])

@@ -24,8 +24,8 @@ tests:
         values: 0+0x60
       - series: neuroloom_runs{job="neuroloom",namespace="lab",state="running"}
         values: 0+0x60
-      - series: neuroloom_runs_ended_total{job="neuroloom",namespace="lab",state="failed"}
-        values: 2+0x60
+      - series: neuroloom_run_failure_timestamp_seconds{job="neuroloom",namespace="lab",run="gs://b/old"}
+        values: -3600+0x60
       - series: neuroloom_runs_refused_total{job="neuroloom",namespace="lab"}
         values: 3+0x60
     promql_expr_test:
@@ -80,6 +80,7 @@ tests:
           - exp_labels: {severity: critical, namespace: lab}
             exp_annotations:
               summary: No Neuroloom head has answered Prometheus for 10 minutes.
+              runbook_url: docs/runbook.md#neuroloomdown
 
   - name: the head pod is gone
     interval: 1m
@@ -94,6 +95,7 @@ tests:
           - exp_labels: {severity: critical, job: neuroloom}
             exp_annotations:
               summary: No Neuroloom head has answered Prometheus for 10 minutes.
+              runbook_url: docs/runbook.md#neuroloomdown
 
   - name: an upgrade's new head is slow to start
     interval: 1m
@@ -105,20 +107,42 @@ tests:
     alert_rule_test:
       - {alertname: NeuroloomDown, eval_time: 30m, exp_alerts: []}
 
-  - name: a run fails, and later the counter restarts
+  - name: a run fails after ten minutes, and stays failed
     interval: 1m
     input_series:
-      - series: neuroloom_runs_ended_total{job="neuroloom",namespace="lab",state="failed"}
-        values: 0+0x9 1+0x19 0+0x9
+      - series: neuroloom_run_failure_timestamp_seconds{job="neuroloom",namespace="lab",run="gs://b/a",lab="ada",stage="segment",step="affinities",error_type="TaskFailedError"}
+        values: _x10 600+0x30
     alert_rule_test:
       - {alertname: NeuroloomRunFailed, eval_time: 9m, exp_alerts: []}
       - alertname: NeuroloomRunFailed
         eval_time: 11m
         exp_alerts:
+          - exp_labels: {severity: warning, namespace: lab, run: 'gs://b/a', lab: ada, stage: segment, step: affinities}
+            exp_annotations:
+              summary: The run gs://b/a has failed in the step affinities.
+              runbook_url: docs/runbook.md#neuroloomrunfailed
+      - {alertname: NeuroloomRunFailed, eval_time: 26m, exp_alerts: []}
+
+  - name: one server fails a tenth of its calls, and another only refuses bad ones
+    interval: 1m
+    input_series:
+      - series: neuroloom_call_codes_total{job="neuroloom",namespace="lab",code="OK"}
+        values: 0+90x30
+      - series: neuroloom_call_codes_total{job="neuroloom",namespace="lab",code="UNAVAILABLE"}
+        values: 0+10x30
+      - series: neuroloom_call_codes_total{job="neuroloom",namespace="other",code="INTERNAL"}
+        values: 0+0x30
+      - series: neuroloom_call_codes_total{job="neuroloom",namespace="other",code="NOT_FOUND"}
+        values: 0+50x30
+    alert_rule_test:
+      - {alertname: NeuroloomCallsFailing, eval_time: 14m, exp_alerts: []}
+      - alertname: NeuroloomCallsFailing
+        eval_time: 17m
+        exp_alerts:
           - exp_labels: {severity: warning, namespace: lab}
             exp_annotations:
-              summary: A run has failed in the last 15 minutes.
-      - {alertname: NeuroloomRunFailed, eval_time: 35m, exp_alerts: []}
+              summary: Over one call in twenty has ended in a fault of the server for 15 minutes.
+              runbook_url: docs/runbook.md#neuroloomcallsfailing
 
   - name: one of two runs stalls
     interval: 1m
@@ -135,6 +159,7 @@ tests:
           - exp_labels: {severity: warning, namespace: lab, run: 'gs://b/a'}
             exp_annotations:
               summary: No task of gs://b/a has ended for over 30 minutes.
+              runbook_url: docs/runbook.md#neuroloomrunstalled
 
   - name: a run is refused
     interval: 1m
@@ -149,6 +174,7 @@ tests:
           - exp_labels: {severity: warning, namespace: lab}
             exp_annotations:
               summary: A run was refused in the last 15 minutes, because the queue was full.
+              runbook_url: docs/runbook.md#neuroloomrunqueuefull
       - {alertname: NeuroloomRunQueueFull, eval_time: 30m, exp_alerts: []}
 
   - name: one service's replica never starts, and another's takes ten minutes
@@ -176,6 +202,7 @@ tests:
           - exp_labels: {severity: critical, namespace: lab, service: segmenter}
             exp_annotations:
               summary: The segmenter service has had tasks but no replica for 20 minutes.
+              runbook_url: docs/runbook.md#neuroloomnoreplicas
 
   - name: one service fails every attempt, and another loses a pod once
     interval: 1m
@@ -196,6 +223,7 @@ tests:
           - exp_labels: {severity: warning, namespace: lab, service: segmenter}
             exp_annotations:
               summary: The segmenter service fails over one attempt for every ten tasks.
+              runbook_url: docs/runbook.md#neuroloomtasksfailing
 
   - name: the bucket throttles two services
     interval: 1m
@@ -212,6 +240,7 @@ tests:
           - exp_labels: {severity: warning, namespace: lab}
             exp_annotations:
               summary: Over one storage request a second has been retried for 15 minutes.
+              runbook_url: docs/runbook.md#neuroloomstorageretrying
 
   - name: half a GPU stays held after the last run
     interval: 1m
@@ -228,4 +257,5 @@ tests:
           - exp_labels: {severity: warning, namespace: lab}
             exp_annotations:
               summary: Replicas have held GPUs for 30 minutes while no run was running.
+              runbook_url: docs/runbook.md#neuroloomgpusidle
       - {alertname: NeuroloomGpusIdle, eval_time: 51m, exp_alerts: []}

@@ -47,3 +47,4 @@ def test_each_alert_has_a_severity_a_summary_and_a_section_in_the_runbook():
         assert rule["labels"]["severity"] in ("warning", "critical")
         assert rule["labels"]["severity"] == sections[name].lower()
         assert rule["annotations"]["summary"]
+        assert rule["annotations"]["runbook_url"] == f"docs/runbook.md#{name.lower()}"

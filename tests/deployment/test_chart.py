@@ -1,7 +1,11 @@
 import base64
 import json
 import re
+import socket
 import subprocess
+import sys
+import threading
+from http.server import BaseHTTPRequestHandler, HTTPServer
 from importlib.metadata import version
 
 import jsonschema
@@ -9,9 +13,11 @@ import pytest
 import yaml
 
 from neuroloom.core.version import __version__
+from neuroloom.pipeline.estimate.prices import EXAMPLE_PRICES
 from neuroloom.pipeline.local_executor import worker_environment
 from neuroloom.pipeline.stages import SERVICES
 from neuroloom.serving.config import SERVE_ENVIRONMENT, server_config
+from neuroloom.serving.listening import PROXY_ENVIRONMENT
 from neuroloom.serving.pools import pools_of
 from neuroloom.serving.rpc.catalogue import SERVICER_FUNCTIONS
 from tests.deployment.chart import CHART, Refused, find, gateway_config, render, serve_config
@@ -32,6 +38,8 @@ EVERY_OPTION = {
     "env": {"OMP_NUM_THREADS": "2", "EXTRA": "true"},
     "serviceAccount": {"name": "loom", "annotations": {"a": "b"}},
     "token": {"existingSecret": "mine", "key": "secret"},
+    "tokensFile": {"existingSecret": "labs", "key": "all.yaml"},
+    "prices": {"gpuHour": 2.5},
     "networkPolicy": {"clients": [CLIENT], "apiServerCidrs": ["172.16.0.0/28"]},
     "monitoring": {"labels": {"release": "monitoring"}},
     "gateway": {
@@ -217,8 +225,9 @@ def test_workers_scale_from_zero(default, node_types):
         assert group["replicas"] == node_type["min_workers"] == 0 < node_type["max_workers"]
 
 
-def test_each_replica_fits_one_group_and_its_limit_can_be_reached(default, node_types):
-    args = arguments(default)
+@pytest.mark.parametrize("file", ["values.yaml", "values-large.yaml"])
+def test_each_replica_fits_one_group_and_its_limit_can_be_reached(file, node_types):
+    args = arguments(render(yaml.safe_load((CHART / file).read_text())))
     for name, pool in pools_of(server_config(args)).items():
         service = pool.model_dump()
         needs = {"CPU": service["cpus"], "memory": service["memory_gib"] * 2**30}
@@ -252,6 +261,93 @@ def test_only_gpu_pods_tolerate_gpu_nodes(default):
 def test_a_new_pod_limit_changes_the_template_that_kuberay_compares(default, customised):
     assert ray_pods(default)["gpu"]["metadata"] != ray_pods(customised)["gpu"]["metadata"]
     assert ray_pods(default)["cpu"]["metadata"] == ray_pods(customised)["cpu"]["metadata"]
+
+
+@pytest.mark.parametrize("group", ["head", "gpu"])
+def test_new_tolerations_change_the_template_that_kuberay_compares(default, group):
+    values = {"tolerations": PLACEMENT["tolerations"]}
+    changed = ray_pods(
+        render({"head": values} if group == "head" else {"workers": {group: values}})
+    )
+    before = ray_pods(default)
+    assert [n for n in before if before[n]["metadata"] != changed[n]["metadata"]] == [group]
+
+
+def test_the_large_values_cover_the_largest_task_of_merging():
+    scale = (CHART.parents[1] / "docs" / "scale.md").read_text()
+    traced = float(re.search(r"passes of [\d,]+ tasks of up to ([\d.]+) GiB", scale)[1])
+    values = yaml.safe_load((CHART / "values-large.yaml").read_text())
+    assert values["services"]["agglomerator"]["memoryGib"] >= 2 * traced
+
+
+def test_pods_reserve_their_disk(default):
+    disks = {
+        name: container(pod)["resources"]["requests"]["ephemeral-storage"]
+        for name, pod in ray_pods(default).items()
+    }
+    assert disks == {"head": "10Gi", "cpu": "40Gi", "gpu": "20Gi"}
+
+
+def test_the_head_is_not_live_once_its_autoscaler_has_gone(default, tmp_path):
+    class Health(BaseHTTPRequestHandler):
+        status = 200
+
+        def do_GET(self):
+            self.send_response(Health.status)
+            self.end_headers()
+
+    _, flag, code, *_ = container(ray_pods(default)["head"])["livenessProbe"]["exec"]["command"]
+    with HTTPServer(("127.0.0.1", 0), Health) as ray:
+        threading.Thread(target=ray.serve_forever, args=[0.01], daemon=True).start()
+        port = free_port()
+
+        def is_live():
+            words = [sys.executable, flag, code, ray.server_port, port, tmp_path / "seen"]
+            return subprocess.run(list(map(str, words))).returncode == 0
+
+        found = [is_live()]
+        with socket.create_server(("127.0.0.1", port)):
+            found.append(is_live())
+            Health.status = 503
+            found.append(is_live())
+        Health.status = 200
+        found.append(is_live())
+        ray.shutdown()
+    assert found == [True, True, False, False]
+
+
+def test_the_heads_probe_looks_at_the_port_of_rays_autoscaler(default):
+    from ray.autoscaler._private.constants import AUTOSCALER_METRIC_PORT
+
+    command = container(ray_pods(default)["head"])["livenessProbe"]["exec"]["command"]
+    assert command[-2] == str(AUTOSCALER_METRIC_PORT)
+
+
+def test_the_tokens_file_is_mounted_so_that_the_kubelet_updates_it(default, customised):
+    pods, file = ray_pods(customised), server_config(arguments(customised)).tokens_file
+    head = pods.pop("head")
+    (mount,) = (m for m in container(head)["volumeMounts"] if file.startswith(m["mountPath"]))
+    (secret,) = (v["secret"] for v in head["spec"]["volumes"] if v["name"] == mount["name"])
+    (item,) = secret["items"]
+    assert "subPath" not in mount
+    assert (secret["secretName"], item["key"]) == ("labs", "all.yaml")
+    assert f"{mount['mountPath']}/{item['path']}" == file
+    assert "labs" not in json.dumps(pods)
+    assert "tokens_file" not in arguments(default)
+
+
+def test_prices_are_those_of_info_until_others_are_given(default, customised):
+    config = server_config(arguments(default))
+    assert config.processor_hour_price == EXAMPLE_PRICES["processor_hour"]
+    assert config.gpu_hour_price == EXAMPLE_PRICES["gpu_hour"]
+    assert server_config(arguments(customised)).gpu_hour_price == 2.5
+
+
+def test_alerts_link_to_the_operators_runbook():
+    objects = render({"monitoring": {"runbookUrl": "https://example.org/runbook"}})
+    for rule in find(objects, "PrometheusRule")["spec"]["groups"][0]["rules"]:
+        link = f"https://example.org/runbook#{rule['alert'].lower()}"
+        assert rule["annotations"]["runbook_url"] == link
 
 
 def test_pods_are_unprivileged_and_probed(customised):
@@ -375,4 +471,4 @@ def test_pods_have_the_environment_of_a_local_server(default, monkeypatch):
     monkeypatch.delenv("GLIBC_TUNABLES", raising=False)
     wanted = {k: v for k, v in worker_environment().items() if not k.startswith("LOKY_")}
     for pod in ray_pods(default).values():
-        assert environment(pod).items() >= (SERVE_ENVIRONMENT | wanted).items()
+        assert environment(pod).items() >= (SERVE_ENVIRONMENT | PROXY_ENVIRONMENT | wanted).items()

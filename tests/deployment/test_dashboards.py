@@ -24,7 +24,22 @@ LABELS_OF = {
     "neuroloom_gpus_reserved": {"service"},
     "neuroloom_runs": {"state"},
     "neuroloom_run_queue_limit": set(),
-    "neuroloom_runs_ended_total": {"state"},
+    "neuroloom_lab_runs": {"lab", "state"},
+    "neuroloom_lab_cost_total": {"lab"},
+    "neuroloom_lab_processor_seconds_total": {"lab"},
+    "neuroloom_lab_gpu_seconds_total": {"lab"},
+    "neuroloom_replica_cost_per_hour": {"service"},
+    "neuroloom_step_failures_total": {"service", "stage", "step"},
+    "neuroloom_run_failure_timestamp_seconds": {"run", "lab", "stage", "step", "error_type"},
+    "neuroloom_run_step_tasks_left": {"run", "lab", "stage", "step"},
+    "neuroloom_run_tasks_total": {"run", "lab"},
+    "neuroloom_run_voxels_total": {"run", "lab"},
+    "neuroloom_run_cost_total": {"run", "lab"},
+    "neuroloom_calls_total": {"method"},
+    "neuroloom_call_codes_total": {"code"},
+    "neuroloom_call_errors_total": {"method", "code"},
+    "neuroloom_token_calls_total": {"lab", "token_name"},
+    "neuroloom_call_duration_seconds_bucket": {"method", "kind", "le"},
     "neuroloom_runs_refused_total": set(),
     "neuroloom_run_progress_ratio": {"run"},
     "neuroloom_run_seconds_left": {"run"},
@@ -40,7 +55,7 @@ def words(pattern, query):
 
 
 def metrics_in(query):
-    bare = re.sub(r"\{.*?\}|\[.*?\]|\bby \(.*?\)", "", query)
+    bare = re.sub(r"\{.*?\}|\[.*?\]|\bby \(.*?\)|\boffset \w+", "", query)
     return set(re.findall(r"\b[A-Za-z_]\w*\b(?!\s*\()", bare)) - {"and", "or"}
 
 
@@ -98,7 +113,7 @@ def test_panels_are_explained_and_name_their_series(dashboard):
         assert panel["fieldConfig"]["defaults"]["unit"]
         assert panel["datasource"]["uid"] == "${datasource}"
         for target in panel["targets"]:
-            series = words(r"\bby \((.*?)\)", target["expr"]) - {"le"}
+            series = words(r"\bby \((.*?)\)", target["expr"]) - {"le", "namespace"}
             assert words(r"\{\{(\w+)\}\}", target["legendFormat"]) == series, panel["title"]
 
 

@@ -120,6 +120,14 @@ def test_the_chart_takes_the_values_that_terraform_prints(state):
     assert pools == {"cpu": ("cpu", 5), "gpu": ("gpu", 3)}
 
 
+def test_a_cpu_pod_asks_for_most_of_the_disk_that_gke_leaves_it(state):
+    resources = state["root_module"]["resources"]
+    (pool,) = (r["values"] for r in resources if r["address"] == "google_container_node_pool.cpu")
+    assert pool["node_config"][0]["disk_size_gb"] == 300  # of which GKE keeps back 130
+    values = yaml.safe_load(state["outputs"]["chart_values"]["value"])
+    assert 140 < values["workers"]["cpu"]["diskGib"] < 160
+
+
 def test_the_gpu_metrics_monitor_matches_its_crd():
     values = yaml.safe_load((INFRA / "values" / "monitoring.yaml").read_text())
     (monitor,) = values["prometheus"]["additionalPodMonitors"]

@@ -12,7 +12,7 @@ from tests.tools import tool
 
 @contextmanager
 def scraping(folder, metrics_port):
-    """Yields a function from a query to all of its values since the start."""
+    """Yields functions from a query to all of its values since the start, and to its rows now."""
     port, started = free_port(), time.time()
     target = {"targets": [f"127.0.0.1:{metrics_port}"], "labels": {"namespace": "neuroloom"}}
     job = {"job_name": "neuroloom", "scrape_interval": "2s", "static_configs": [target]}
@@ -24,8 +24,16 @@ def scraping(folder, metrics_port):
         found = requests.get(url, {"query": query, **span}, timeout=60).json()["data"]["result"]
         return [float(v) for series in found for _, v in series["values"] if v != "NaN"]
 
+    def rows(query):
+        """By the labels' values, in the order of the labels' names."""
+        url = f"http://127.0.0.1:{port}/api/v1/query"
+        found = requests.get(url, {"query": query}, timeout=60).json()["data"]["result"]
+        return {
+            tuple(v for _, v in sorted(s["metric"].items())): float(s["value"][1]) for s in found
+        }
+
     words = [f"--config.file={folder}/prometheus.yaml", f"--storage.tsdb.path={folder}/series"]
     words += [f"--web.listen-address=127.0.0.1:{port}", "--log.level=error"]
     with running(tool("prometheus"), *words):
         wait_until(lambda: is_listening(port))
-        yield values
+        yield values, rows

@@ -87,6 +87,15 @@ def kill(processes):
             process.kill()
 
 
+def are_alive(processes):
+    found = []
+    for process in processes:
+        with suppress(psutil.NoSuchProcess):
+            if process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                found.append(process)
+    return found
+
+
 def replicas_among(processes, deployment):
     """An empty name stands for all deployments."""
     found, title = [], rf"ServeReplica:neuroloom:{deployment}\b"

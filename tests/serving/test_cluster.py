@@ -3,16 +3,18 @@
 import os
 import subprocess
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
+import requests
 import yaml
 
 import neuroloom
 from neuroloom.client import Client
 from neuroloom.core import errors
+from neuroloom.serving.listening import PROXY_ENVIRONMENT
 from tests.deployment import chart
 from tests.deployment.dashboards import panel_queries
 from tests.rigs.cluster import ray_cluster
@@ -24,6 +26,19 @@ from tests.tools import tool
 TOKEN = "the-token-of-the-cluster"
 
 
+def health_until_it_passes(port):
+    """The answers to what KubeRay asks before it lets the Service send calls to a head."""
+    answers = []
+
+    def passes():
+        with suppress(requests.RequestException):
+            answers.append(requests.get(f"http://127.0.0.1:{port}/-/healthz", timeout=60).text)
+        return "success" in answers
+
+    wait_until(passes, 300, pause=0.3)
+    return answers
+
+
 @pytest.fixture(scope="module")
 def cloud(emulator, tmp_path_factory):
     folder, bucket = tmp_path_factory.mktemp("cloud"), emulator.new_bucket()
@@ -32,6 +47,7 @@ def cloud(emulator, tmp_path_factory):
     services["segmenter"] = {"maxReplicas": 2, "gpus": 0.6}  # so one on each GPU node
     for name in ("segmenter", "synapse_detector"):
         services[name]["cpuReplicas"] = 1
+    http_port = free_port()
     objects = chart.render(
         {
             "roots": [bucket],
@@ -39,7 +55,8 @@ def cloud(emulator, tmp_path_factory):
             "idleSeconds": 20,
             "logFile": str(server.log),
             "metricsHost": "127.0.0.1",
-            "ports": {"grpc": server.port, "http": free_port(), "metrics": server.metrics_port},
+            "ports": {"grpc": server.port, "http": http_port, "metrics": server.metrics_port},
+            "prices": {"processorHour": 3600, "gpuHour": 0},
             "gateway": {"enabled": True, "tlsSecret": "certificate"},
         }
     )
@@ -48,12 +65,13 @@ def cloud(emulator, tmp_path_factory):
     gateway = chart.gateway_config(objects, folder, port=gateway_port, upstream=upstream)
     with ExitStack() as stack:
         stack.enter_context(running(tool("nginx"), "-e", "stderr", "-c", gateway))
-        query = stack.enter_context(scraping(folder, server.metrics_port))
-        cluster = stack.enter_context(ray_cluster(NEUROLOOM_TOKEN=TOKEN))
+        query, rows = stack.enter_context(scraping(folder, server.metrics_port))
+        cluster = stack.enter_context(ray_cluster(NEUROLOOM_TOKEN=TOKEN, **PROXY_ENVIRONMENT))
         cpu_node, gpu_nodes = cluster.add_node(9), [cluster.add_node(2, gpus=1) for _ in range(2)]
         deploy = [Path(sys.executable).with_name("serve"), "run", folder / "serve.yaml"]
         deploy += ["--address", cluster.address, "--non-blocking"]
         subprocess.run(deploy, env=os.environ | cluster.environment, check=True)
+        health = health_until_it_passes(http_port)
         address = f"localhost:{gateway_port}"
         client = stack.enter_context(Client(address, token=TOKEN, ca_file=folder / "tls.crt"))
         assert client.list_runs() == []
@@ -66,6 +84,8 @@ def cloud(emulator, tmp_path_factory):
             address=address,
             client=client,
             query=query,
+            rows=rows,
+            health=health,
         )
 
 
@@ -86,6 +106,10 @@ def placed(cloud, emulator, generated, options):
     cloud.client.run(images, f"{cloud.bucket}/run", progress=look, **options)
     assert not lost.processes()
     return seen
+
+
+def test_the_head_takes_no_calls_until_its_application_has_started(cloud):
+    assert set(cloud.health) == {"Neuroloom is starting.", "success"}
 
 
 def test_a_run_that_loses_a_node_equals_a_local_one(cloud, placed, emulator, finished):
@@ -112,13 +136,39 @@ def test_replicas_go_from_zero_to_their_limit_and_back(cloud, placed):
     assert cloud.server.metrics()["neuroloom_gpus_reserved", "segmenter"] == 0
 
 
-def test_each_panel_has_data_from_a_real_run(cloud, placed):
+def panel(cloud, title):
+    return cloud.rows(dict(panel_queries("1h"))[title])
+
+
+@pytest.fixture(scope="module")
+def scraped(cloud, placed):
+    """Prometheus has seen the run's end, and a call that failed."""
+    with pytest.raises(errors.MissingInputError):
+        cloud.client.get(f"{cloud.bucket}/absent")
+    wait_until(lambda: ("NOT_FOUND", "GetRun") in panel(cloud, "Call errors by method"), pause=0.5)
+
+
+def test_the_dashboards_say_who_ran_what_and_what_it_cost(cloud, scraped):
+    assert panel(cloud, "Runs by lab") == {("admin", "done"): len(cloud.client.list_runs())}
+    assert panel(cloud, "Calls by token").keys() == {("admin", "admin")}
+    # A core costs 1 a second here, and a GPU nothing.
+    on_cores = 'neuroloom_task_duration_seconds_sum{service!~"segmenter|synapse_detector"}'
+    seconds = pytest.approx(cloud.rows(f"sum({on_cores})")[()])
+    assert panel(cloud, "Cost by lab") == {("admin",): seconds}
+    (line,) = (line for line in cloud.server.log_lines() if line.get("code") == "NOT_FOUND")
+    assert (line["token_name"], line["run"]) == ("admin", f"{cloud.bucket}/absent")
+    assert TOKEN not in cloud.server.log.read_text()
+
+
+def test_each_panel_has_data_from_a_real_run(cloud, scraped):
     queries = [(title, query) for title, query in panel_queries("30s") if "DCGM_" not in query]
     found = [(title, cloud.query(query)) for title, query in queries]
-    assert [title for title, values in found if not values] == []
-    moved = {title for title, values in found if max(values) > 0}
+    empty = {title for title, values in found if not values}
+    assert empty <= {"Failed runs", "Failed attempts by step"}  # see test_dashboards_agree
+    moved = {title for title, values in found if max(values, default=0) > 0}
     assert moved >= {"Voxels per second", "Queue depth", "Progress", "Time left", "GPUs reserved"}
     assert moved >= {"Storage traffic, read", "Storage traffic, written", "Task latency, median"}
+    assert moved >= {"Voxels per second by run", "Calls per second", "Call latency, median"}
 
 
 def test_serve_joins_the_cluster_and_leaves_it_running(cloud, placed, options, tmp_path):

@@ -90,7 +90,7 @@ def calls_made(work):
             pool: SimpleNamespace(**{name: method(pool, name) for name in names})
             for pool in pools_of(WITH_GPUS)
         }
-        await work(Dispatcher(handles, WITH_GPUS, TaskMetrics(registry, list(handles))))
+        await work(Dispatcher(handles, WITH_GPUS, TaskMetrics(registry, WITH_GPUS)))
 
     registry = CollectorRegistry()
     asyncio.run(main())

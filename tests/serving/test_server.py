@@ -1,6 +1,8 @@
 import os
+import re
 import signal
 import socket
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -13,11 +15,20 @@ from neuroloom.pipeline.settings import Settings
 from neuroloom.pipeline.stages import SERVICES
 from neuroloom.serving.rpc.catalogue import DESCRIPTORS, RPCS
 from neuroloom.v1 import pipeline_pb2
-from tests.rigs.servers import serving
-from tests.support import volume
+from tests.rigs.servers import are_alive, kill, serving
+from tests.support import volume, wait_until
 
 
-def test_ctrl_c_in_mid_run_leaves_no_process_and_a_restart_carries_on(
+def listening_at(processes, port):
+    ids = {process.pid for process in processes}
+    return {
+        found.laddr.ip.removeprefix("::ffff:")
+        for found in psutil.net_connections("tcp")
+        if found.pid in ids and found.status == psutil.CONN_LISTEN and found.laddr.port == port
+    }
+
+
+def test_ctrl_c_and_sigkill_leave_no_process_and_a_restart_carries_on(
     generated, options, finished, tmp_path, monkeypatch
 ):
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
@@ -41,11 +52,21 @@ def test_ctrl_c_in_mid_run_leaves_no_process_and_a_restart_carries_on(
             client.run(images, out, until="segment", progress=press_ctrl_c, **options)
         assert server.process.wait(60) == 0
     assert len(started) > 5
-    assert [p for p in started if p.is_running() and p.status() != psutil.STATUS_ZOMBIE] == []
+    assert are_alive(started) == []
     assert "Traceback" not in server.log.read_text()
     assert neuroloom.status(out).stages["segment"].state == "interrupted"
-    with serving(tmp_path, "--workers", 1) as server, Client(server.address) as client:
+    words = ["--workers", 1, "--host", "localhost"]
+    with serving(tmp_path, *words) as server, Client(server.address) as client:
         assert client.watch(out).state == "done"
+        started = server.descendants()
+        assert listening_at(started, server.port) == {"127.0.0.1"}
+        server.process.kill()
+        try:
+            wait_until(lambda: not are_alive(started), 20, pause=0.2)
+        finally:
+            kill(started)
+    logs = re.findall(r"Ray's logs are in (.+)", server.log.read_text())[-1]
+    assert Path(logs, "raylet.out").is_file()
     assert np.array_equal(volume(out, "supervoxels"), volume(finished, "supervoxels"))
 
 

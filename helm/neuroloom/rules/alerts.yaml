@@ -1,5 +1,5 @@
-# Each alert has a section in docs/runbook.md. Series are summed by namespace, because two heads
-# report during an upgrade.
+# Each alert has a section in docs/runbook.md, and the chart puts monitoring.runbookUrl in the links.
+# Series are summed by namespace, because two heads report during an upgrade.
 groups:
   - name: neuroloom
     rules:
@@ -10,16 +10,18 @@ groups:
           severity: critical
         annotations:
           summary: No Neuroloom head has answered Prometheus for 10 minutes.
+          runbook_url: docs/runbook.md#neuroloomdown
 
       - alert: NeuroloomRunFailed
         expr: |
-          sum by (namespace) (
-            increase(neuroloom_runs_ended_total{job="neuroloom", state="failed"}[15m])
-          ) > 0
+          time() - max by (namespace, run, lab, stage, step) (
+            neuroloom_run_failure_timestamp_seconds{job="neuroloom"}
+          ) < 15 * 60
         labels:
           severity: warning
         annotations:
-          summary: A run has failed in the last 15 minutes.
+          summary: The run {{ $labels.run }} has failed in the step {{ $labels.step }}.
+          runbook_url: docs/runbook.md#neuroloomrunfailed
 
       - alert: NeuroloomRunStalled
         expr: min by (namespace, run) (neuroloom_run_idle_seconds{job="neuroloom"}) > 30 * 60
@@ -27,6 +29,7 @@ groups:
           severity: warning
         annotations:
           summary: No task of {{ $labels.run }} has ended for over 30 minutes.
+          runbook_url: docs/runbook.md#neuroloomrunstalled
 
       - alert: NeuroloomRunQueueFull
         expr: sum by (namespace) (increase(neuroloom_runs_refused_total{job="neuroloom"}[15m])) > 0
@@ -34,6 +37,21 @@ groups:
           severity: warning
         annotations:
           summary: A run was refused in the last 15 minutes, because the queue was full.
+          runbook_url: docs/runbook.md#neuroloomrunqueuefull
+
+      - alert: NeuroloomCallsFailing
+        expr: |
+          sum by (namespace) (
+            rate(neuroloom_call_codes_total{job="neuroloom", code=~"INTERNAL|UNAVAILABLE|UNKNOWN"}[10m])
+          )
+          > 0.05 * sum by (namespace) (rate(neuroloom_call_codes_total{job="neuroloom"}[10m]))
+        # Longer than the window, so that one lost replica does not fire it.
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: Over one call in twenty has ended in a fault of the server for 15 minutes.
+          runbook_url: docs/runbook.md#neuroloomcallsfailing
 
       - alert: NeuroloomNoReplicas
         expr: |
@@ -48,6 +66,7 @@ groups:
           severity: critical
         annotations:
           summary: The {{ $labels.service }} service has had tasks but no replica for 20 minutes.
+          runbook_url: docs/runbook.md#neuroloomnoreplicas
 
       - alert: NeuroloomTasksFailing
         expr: |
@@ -59,6 +78,7 @@ groups:
           severity: warning
         annotations:
           summary: The {{ $labels.service }} service fails over one attempt for every ten tasks.
+          runbook_url: docs/runbook.md#neuroloomtasksfailing
 
       - alert: NeuroloomStorageRetrying
         expr: sum by (namespace) (rate(neuroloom_storage_retries_total{job="neuroloom"}[5m])) > 1
@@ -67,6 +87,7 @@ groups:
           severity: warning
         annotations:
           summary: Over one storage request a second has been retried for 15 minutes.
+          runbook_url: docs/runbook.md#neuroloomstorageretrying
 
       - alert: NeuroloomGpusIdle
         expr: |
@@ -78,3 +99,4 @@ groups:
           severity: warning
         annotations:
           summary: Replicas have held GPUs for 30 minutes while no run was running.
+          runbook_url: docs/runbook.md#neuroloomgpusidle

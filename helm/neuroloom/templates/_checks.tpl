@@ -3,9 +3,9 @@
 {{- if gt (len .Release.Name) 47 }}
   {{- fail "KubeRay takes names of at most 47 characters. Shorten the release's name." }}
 {{- end }}
-{{- $ports := concat (values .Values.ports | toStrings) (list "6379" "8080" "8265" "52365") }}
+{{- $ports := concat (values .Values.ports | toStrings) (list "6379" "8080" "8265" "44217" "52365") }}
 {{- if ne (len $ports) (len (uniq $ports)) }}
-  {{- fail "ports must differ from one another and from Ray's: 6379, 8080, 8265 and 52365." }}
+  {{- fail "ports must differ from one another and from Ray's: 6379, 8080, 8265, 44217 and 52365." }}
 {{- end }}
 {{- range $name, $service := .Values.services }}
   {{- $groupName := ternary "gpu" "cpu" (gt (float64 $service.gpus) 0.0) }}

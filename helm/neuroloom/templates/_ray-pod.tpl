@@ -3,12 +3,24 @@
 - {name: home, mountPath: /home/neuroloom}
 {{- end }}
 
+{{/* Quantities in the form in which KubeRay writes them back. Another would be a conflict for Helm. */}}
+{{- define "neuroloom.gib" -}}
+{{ if mod . 1024 }}{{ int . }}Gi{{ else }}{{ div . 1024 }}Ti{{ end }}
+{{- end }}
+
+{{- define "neuroloom.cpus" -}}
+{{- $milli := round (mulf . 1000) 0 | int -}}
+{{ if mod $milli 1000 }}{{ $milli }}m{{ else }}{{ div $milli 1000 }}{{ end }}
+{{- end }}
+
 {{- define "neuroloom.env" -}}
 HOME: /home/neuroloom
 NUMBA_CACHE_DIR: /tmp/numba
 RAY_SERVE_GRPC_MAX_MESSAGE_SIZE: "1048576"
 RAY_SERVE_HANDLE_AUTOSCALING_METRIC_PUSH_INTERVAL_S: "0.5"
 RAY_SERVE_REPLICA_AUTOSCALING_METRIC_PUSH_INTERVAL_S: "0.5"
+# Keeps a new head out of the Service until its application has started.
+RAY_SERVE_HTTP_PROXY_CALLBACK_IMPORT_PATH: neuroloom.serving.proxy_setup.set_up
 RAY_USAGE_STATS_ENABLED: "0"
 # A replica reserves one core, but these libraries would size their pools by the node's.
 OMP_NUM_THREADS: "1"
@@ -24,15 +36,17 @@ GLIBC_TUNABLES: "glibc.malloc.hugetlb=1:glibc.malloc.arena_max=1:glibc.malloc.mm
 {{/* Takes `root`, the group's `name` (head, cpu or gpu) and its values as `group`. */}}
 {{- define "neuroloom.rayPod" -}}
 {{- $values := .root.Values }}
-{{- $isHead := eq .name "head" -}}
+{{- $isHead := eq .name "head" }}
+{{- $hasTokensFile := and $isHead $values.tokensFile.existingSecret -}}
 metadata:
   labels:
     {{- include "neuroloom.selector" .root | nindent 4 }}
   annotations:
     # Ray removes idle pods itself, and packing busy ones onto fewer nodes would lose their tasks.
     cluster-autoscaler.kubernetes.io/safe-to-evict: "false"
+    # KubeRay ignores a change to tolerations or maxReplicas alone, but acts on an annotation's.
+    neuroloom/tolerations: {{ toJson .group.tolerations | sha256sum | trunc 16 | quote }}
     {{- if not $isHead }}
-    # KubeRay ignores a change to maxReplicas alone. This makes it one that it acts on.
     neuroloom/max-pods: {{ int .group.maxPods | quote }}
     {{- end }}
 spec:
@@ -64,7 +78,10 @@ spec:
         {{- include "neuroloom.containerSecurity" . | nindent 8 }}
       env:
         {{- range $name, $value := mergeOverwrite (include "neuroloom.env" . | fromYaml) $values.env }}
-        - {name: {{ quote $name }}, value: {{ quote $value }}}
+        - name: {{ quote $name }}
+          {{- with $value }}
+          value: {{ quote . }}
+          {{- end }}
         {{- end }}
         {{- if $isHead }}
         - name: NEUROLOOM_TOKEN
@@ -81,25 +98,42 @@ spec:
         {{- end }}
       resources:
         requests:
-          cpu: {{ quote .group.cpus }}
-          memory: {{ .group.memoryGib }}Gi
+          cpu: {{ include "neuroloom.cpus" .group.cpus | quote }}
+          memory: {{ include "neuroloom.gib" .group.memoryGib }}
+          ephemeral-storage: {{ include "neuroloom.gib" .group.diskGib }}
         # No CPU limit: throttling would delay Ray's heartbeats.
         limits:
-          memory: {{ .group.memoryGib }}Gi
+          memory: {{ include "neuroloom.gib" .group.memoryGib }}
           {{- with .group.gpus }}
           nvidia.com/gpu: {{ quote . }}
           {{- end }}
       # KubeRay's own readiness probe asks each worker for a Serve proxy, and these have none.
       {{- range $probe, $failures := dict "startupProbe" 60 "readinessProbe" 6 "livenessProbe" 24 }}
       {{ $probe }}:
+        {{- if and $isHead (eq $probe "livenessProbe") }}
+        exec:
+          command: [python, -c, {{ $.root.Files.Get "files/head_liveness.py" | toJson }}, "52365", "44217", /tmp/autoscaler-seen]
+        {{- else }}
         httpGet: {path: /api/healthz, port: 52365}
+        {{- end }}
         periodSeconds: 5
         timeoutSeconds: 5
         failureThreshold: {{ $failures }}
       {{- end }}
       volumeMounts:
         {{- include "neuroloom.scratchMounts" . | nindent 8 }}
+        {{- if $hasTokensFile }}
+        # The whole folder, because the kubelet does not update a file that is mounted by subPath.
+        - {name: tokens, mountPath: /etc/neuroloom/tokens, readOnly: true}
+        {{- end }}
   volumes:
     - {name: tmp, emptyDir: {}}
     - {name: home, emptyDir: {}}
+    {{- if $hasTokensFile }}
+    - name: tokens
+      secret:
+        secretName: {{ quote $values.tokensFile.existingSecret }}
+        items:
+          - {key: {{ quote $values.tokensFile.key }}, path: tokens.yaml}
+    {{- end }}
 {{- end }}

@@ -31,6 +31,11 @@ applications:
       metrics_host: {{ quote .Values.metricsHost }}
       metrics_port: {{ int .Values.ports.metrics }}
       log_file: {{ quote .Values.logFile }}
+      {{- if .Values.tokensFile.existingSecret }}
+      tokens_file: /etc/neuroloom/tokens/tokens.yaml
+      {{- end }}
+      processor_hour_price: {{ toJson .Values.prices.processorHour }}
+      gpu_hour_price: {{ toJson .Values.prices.gpuHour }}
       cpu_resource: cpu_worker
       {{- $cpu := .Values.workers.cpu }}
       {{- $cpuMemory := sub $cpu.memoryGib .Values.workers.reservedMemoryGib }}

@@ -21,6 +21,12 @@ spec:
     autoscalerOptions:
       version: v2
       idleTimeoutSeconds: {{ int .Values.workers.idleSeconds }}
+      resources:
+        requests:
+          cpu: 500m
+          memory: {{ include "neuroloom.gib" .Values.head.autoscalerMemoryGib }}
+        limits:
+          memory: {{ include "neuroloom.gib" .Values.head.autoscalerMemoryGib }}
       securityContext:
         {{- include "neuroloom.containerSecurity" . | nindent 8 }}
       volumeMounts:
@@ -37,6 +43,8 @@ spec:
         replicas: 0
         minReplicas: 0
         maxReplicas: {{ int $group.maxPods }}
+        # KubeRay writes this back. Without it, the list would become KubeRay's, and Helm could not upgrade it.
+        scaleStrategy: {}
         rayStartParams:
           num-cpus: {{ quote $group.cpus }}
           memory: {{ sub $group.memoryGib $.Values.workers.reservedMemoryGib | mul 1024 1024 1024 | quote }}

@@ -9,7 +9,7 @@ metadata:
 spec:
   selector:
     {{- include "neuroloom.headSelector" . | nindent 4 }}
-    # KubeRay sets this while the head's proxy is healthy.
+    # KubeRay sets this while the head's proxy is healthy, which it is not until the application has started.
     ray.io/serve: "true"
   ports:
     - name: serve-grpc

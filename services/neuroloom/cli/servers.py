@@ -18,7 +18,10 @@ app = typer.Typer()
 
 @app.command()
 def serve(
-    port: Annotated[int, typer.Option(metavar="N", help="For gRPC, on every interface.")] = 9000,
+    port: Annotated[int, typer.Option(metavar="N", help="For gRPC.")] = 9000,
+    host: Annotated[
+        str | None, option("--host", "IP", "For gRPC, or localhost. Default: every interface.")
+    ] = None,
     metrics_port: Annotated[
         int | None,
         option("--metrics-port", "N", "For Prometheus, on loopback. Default: the next free one."),

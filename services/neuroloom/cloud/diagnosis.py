@@ -30,6 +30,8 @@ def diagnose(pod: Resource, events: list[Resource]) -> Problem | None:
     if not pod["spec"].get("nodeName"):
         return _unscheduled(pod, events)
     for container in container_statuses(pod):
+        if container["name"] == "autoscaler" and "terminated" in container.get("state", {}):
+            return _autoscaler_ended(pod, container["state"]["terminated"])
         if problem := _cannot_start(container) or _crashed(pod, container):
             return problem
     if status.get("phase") == "Pending":
@@ -69,6 +71,16 @@ def _ended_by_node(status: Resource) -> Problem:
         "Its node ended it, as happens when a spot machine is taken back.",
         "None is needed: KubeRay replaces it, and its tasks are retried.",
         _said(status),
+    )
+
+
+def _autoscaler_ended(pod: Resource, ended: Resource) -> Problem:
+    where = f"-n {pod['metadata']['namespace']} {_name(pod)}"
+    return Problem(
+        "Ray's autoscaler has ended, so the head gets no calls and no worker is added or removed.",
+        f"Save `kubectl logs {where} -c autoscaler`. If the head is not replaced within three "
+        f"minutes, run `kubectl delete pod {where}`. Runs carry on.",
+        excerpt(f"{ended.get('reason')}, with exit code {ended.get('exitCode')}"),
     )
 
 

@@ -9,6 +9,7 @@ from ray import serve
 from ray.serve.config import RequestRouterConfig
 
 from neuroloom.core.errors import InputError
+from neuroloom.core.memory import RESERVED
 from neuroloom.serving.access.roots import Roots
 from neuroloom.serving.config import METRICS_SECONDS, ServerConfig, ServiceConfig, server_config
 from neuroloom.serving.deployments.coordinator import Coordinator
@@ -37,11 +38,18 @@ def build_application(
     config: ServerConfig, token_digest: bytes | None, environment: Mapping[str, str]
 ) -> serve.Application:
     pools = {
-        name: _pool(name, wants, config).bind(config.log_file, environment, wants.gpus > 0)
+        name: _pool(name, wants, config).bind(
+            config.log_file, {**environment, **_memory_limit(wants)}, wants.gpus > 0
+        )
         for name, wants in pools_of(config).items()
     }
     pipeline = _on_the_head(Coordinator, PIPELINE).bind(pools, config, environment)
     return _on_the_head(Ingress, "ingress").bind(pipeline, token_digest, config)
+
+
+def _memory_limit(wants: ServiceConfig) -> dict[str, str]:
+    """Ray does not enforce a reservation, so queries and analyses are told to keep within it."""
+    return {RESERVED: str(int(wants.memory_gib * 2**30))} if wants.memory_gib else {}
 
 
 def _pool(name: str, wants: ServiceConfig, config: ServerConfig) -> serve.Deployment:

@@ -9,6 +9,7 @@ from pydantic import Field, ValidationError
 
 from neuroloom.core.config import Config
 from neuroloom.core.errors import InputError
+from neuroloom.pipeline.estimate.prices import EXAMPLE_PRICES
 from neuroloom.pipeline.stages import SERVICES
 from neuroloom.serving.access.limits import LARGEST_MESSAGE_BYTES
 
@@ -49,6 +50,9 @@ class ServerConfig(Config):
     """How long a service stays without work before it scales to 0 replicas."""
     metrics_host: str = "127.0.0.1"
     metrics_port: int = Field(default=9001, gt=0, lt=65536)
+    processor_hour_price: float = Field(default=EXAMPLE_PRICES["processor_hour"], ge=0)
+    gpu_hour_price: float = Field(default=EXAMPLE_PRICES["gpu_hour"], ge=0)
+    """The prices in the metrics of cost. A GPU's includes its machine."""
     log_file: str | None = None
     """Where each process appends its JSON lines. By default Ray's own log of that process."""
     cpu_resource: str | None = None

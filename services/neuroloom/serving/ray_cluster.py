@@ -9,10 +9,12 @@ import secrets
 import signal
 import site
 import socket
+import sys
 import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import psutil
 
@@ -20,6 +22,19 @@ from neuroloom.core.errors import InputError, ServerError, first_line
 from neuroloom.pipeline.local_executor import worker_environment
 from neuroloom.serving.config import SERVE_ENVIRONMENT
 from neuroloom.serving.rpc.catalogue import APPLICATION
+from neuroloom.serving.watchdog import end, watched
+
+_ATTEMPTS = 3
+# On a busy machine a process can take a minute to import its libraries. With Ray's own limits, it
+# would be killed and started again without end.
+_PATIENCE = {
+    "RAY_SERVE_PROXY_READY_CHECK_TIMEOUT_S": "120",
+    "RAY_SERVE_PROXY_HEALTH_CHECK_TIMEOUT_S": "60",
+    "RAY_gcs_server_port_wait_time_s": "120",
+    "RAY_agent_register_timeout_ms": "300000",
+    "RAY_worker_register_timeout_seconds": "300",
+    "RAY_health_check_timeout_ms": "60000",
+}
 
 
 def quiet_environment(scratch: Path) -> dict[str, str]:
@@ -40,38 +55,63 @@ def quiet_environment(scratch: Path) -> dict[str, str]:
 
 
 @contextmanager
-def local_ray() -> Iterator[None]:
-    ours = set(psutil.Process().children(recursive=True))
+def local_ray(environment: Mapping[str, str]) -> Iterator[Path]:
+    """Starts Ray with these further variables, and yields the folder of its logs."""
+    spared = set(psutil.Process().children(recursive=True))
+    patience = {name: os.environ.get(name, value) for name, value in _PATIENCE.items()}
     with (
         tempfile.TemporaryDirectory(prefix="neuroloom-") as scratch,
-        _environment(quiet_environment(Path(scratch))),
+        _environment({**quiet_environment(Path(scratch)), **patience, **environment}),
+        watched(spared, scratch) as watchdog,
     ):
-        import ray
-
+        spared.add(watchdog)
         try:
-            ray.init(
-                address="local",
-                include_dashboard=False,
-                object_store_memory=128 * 2**20,  # calls carry references, never voxels
-                logging_level=logging.ERROR,
-                log_to_driver=False,
-            )
-            yield
+            yield _start_ray(spared)
         finally:
             with uninterrupted():
-                started = set(psutil.Process().children(recursive=True)) - ours
-                try:
-                    ray.shutdown()
-                finally:
-                    _end(started)
+                _stop_ray(spared)
 
 
-def _end(processes: set[psutil.Process]) -> None:
-    """A replica in the middle of a task outlives Ray's own shutdown. Its task is safe to kill."""
-    for process in processes:
-        with suppress(psutil.NoSuchProcess):
-            process.kill()
-    psutil.wait_procs(processes, timeout=5)
+def _start_ray(spared: set[psutil.Process], attempts: int = _ATTEMPTS) -> Path:
+    import ray
+
+    try:
+        context = ray.init(
+            address="local",
+            include_dashboard=False,
+            object_store_memory=128 * 2**20,  # calls carry references, never voxels
+            logging_level=logging.ERROR,
+            log_to_driver=False,
+        )
+    except Exception as error:  # Ray's fixed limit of 30 s on a node's start raises the base class
+        if attempts == 1:
+            raise ServerError(
+                f"Ray did not start ({first_line(error)}). Its logs are in {_latest_logs()}."
+            ) from error
+        print(f"Ray did not start ({first_line(error)}). Trying again.", file=sys.stderr)
+        _stop_ray(spared)
+        return _start_ray(spared, attempts - 1)
+    return _logs_of(context)
+
+
+def _stop_ray(spared: set[psutil.Process]) -> None:
+    """A replica in the middle of a task outlives Ray's own shutdown."""
+    import ray
+
+    started = set(psutil.Process().children(recursive=True)) - spared
+    try:
+        ray.shutdown()
+    finally:
+        end(started)
+
+
+def _logs_of(context: Any) -> Path:
+    return Path(context.address_info["session_dir"], "logs")
+
+
+def _latest_logs() -> Path:
+    parent = os.environ.get("RAY_TMPDIR") or tempfile.gettempdir()
+    return Path(parent, "ray", "session_latest", "logs")
 
 
 @contextmanager
@@ -97,14 +137,15 @@ def uninterrupted() -> Iterator[None]:
 
 
 @contextmanager
-def joined_ray(address: str) -> Iterator[None]:
+def joined_ray(address: str) -> Iterator[Path]:
+    """Yields the folder of Ray's logs on each node."""
     _check_reachable(address)
     os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
     import ray
     from ray import serve
 
     try:
-        ray.init(address=address, logging_level=logging.ERROR, log_to_driver=False)
+        context = ray.init(address=address, logging_level=logging.ERROR, log_to_driver=False)
     except (OSError, RuntimeError, ValueError, ray.exceptions.RayError) as error:
         raise ServerError(
             f"The Ray cluster at {address} cannot be joined ({first_line(error)}). Run this on one "
@@ -119,7 +160,7 @@ def joined_ray(address: str) -> Iterator[None]:
         if serve.status().proxies:  # an earlier server's, whose port cannot be changed
             serve.shutdown()
         try:
-            yield
+            yield _logs_of(context)
         finally:
             with uninterrupted(), suppress(ray.exceptions.RayError):
                 serve.shutdown()

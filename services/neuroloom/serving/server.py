@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import signal
-import socket
 import sys
 import tempfile
 import time
@@ -27,6 +26,16 @@ from neuroloom.serving.access.tokens import (
     token_path,
 )
 from neuroloom.serving.config import ServerConfig, fitted, server_config
+from neuroloom.serving.listening import (
+    HOST_VARIABLE,
+    PROXY_ENVIRONMENT,
+    address_of,
+    any_free_port,
+    check_bound,
+    check_free,
+    checked_host,
+    is_free,
+)
 from neuroloom.serving.ray_cluster import joined_ray, local_ray
 from neuroloom.serving.rpc.catalogue import APPLICATION, SERVICER_FUNCTIONS
 
@@ -36,6 +45,7 @@ _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 def serve(
     *,
     port: int = 9000,
+    host: str | None = None,
     metrics_port: int | None = None,
     workers: int | None = None,
     roots: Sequence[Location] = (),
@@ -45,7 +55,8 @@ def serve(
     """Runs the gRPC services until Ctrl-C. Call it from the main thread.
 
     Args:
-        port: For gRPC. It listens on every interface, and every call but health needs the token.
+        port: For gRPC. Every call but health needs a token.
+        host: The IP address for gRPC, or "localhost". By default it listens on every interface.
         metrics_port: For Prometheus, on loopback. By default the first free one after `port`.
         workers: The most replicas of each service. By default one for each core.
         roots: The folders and gs:// prefixes to which requests are confined.
@@ -57,9 +68,13 @@ def serve(
     chosen = _settings(config, roots, port, metrics_port)
     if not own_ray and not chosen.roots:
         raise InputError("A cluster needs --root: a folder or gs:// prefix that runs may use.")
+    if host is not None and not own_ray:
+        raise InputError("--host cannot be used with --ray-address. Use the cluster's firewall.")
+    host = None if host is None else checked_host(host)
+    for_proxy = {**PROXY_ENVIRONMENT, HOST_VARIABLE: host} if host else {}
     replicas = worker_count(workers) if own_ray or workers is not None else None
-    _check_free(port, "--port", probe=own_ray)
-    _check_free(chosen.metrics_port, "--metrics-port", probe=own_ray, taken=port)
+    check_free(port, "--port", probe=own_ray)
+    check_free(chosen.metrics_port, "--metrics-port", probe=own_ray, taken=port)
     token = server_token()
     origin = TOKEN_VARIABLE if configured_token() else token_path()
     # A local Ray gets a scratch home, but replicas need the user's Google login and runs.
@@ -72,10 +87,15 @@ def serve(
             if own_ray and chosen.log_file is None:
                 log = stack.enter_context(tempfile.NamedTemporaryFile("r", prefix="neuroloom-"))
                 chosen = chosen.model_copy(update={"log_file": log.name})
-            stack.enter_context(local_ray() if ray_address is None else joined_ray(ray_address))
+            cluster = local_ray(for_proxy) if ray_address is None else joined_ray(ray_address)
+            ray_logs = stack.enter_context(cluster)
+            print(f"Ray's logs are in {ray_logs}", file=sys.stderr)
             _stop_on_signals()  # Ray has put in a handler of its own
             _deploy(port, chosen, replicas, digest(token), environment, own_ray)
-            print(f"Serving gRPC on port {port}, with the token in {origin}")
+            if host:
+                check_bound(host, port)
+            where = address_of(host, port) if host else f"port {port}"
+            print(f"Serving gRPC on {where}, with the token in {origin}")
             print(
                 f"Metrics: http://{chosen.metrics_host}:{chosen.metrics_port}/metrics", flush=True
             )
@@ -90,11 +110,11 @@ def _settings(
 ) -> ServerConfig:
     values = dict(read_mapping(file, "max_runs: 4")) if file else {}
     if metrics_port is not None:
-        _check_free(metrics_port, "--metrics-port", probe=False)
+        check_free(metrics_port, "--metrics-port", probe=False)
         values["metrics_port"] = metrics_port
     elif "metrics_port" not in values:
-        free = (n for n in range(max(port, 0) + 1, 65536) if _is_free(n))
-        values["metrics_port"] = next(free, _any_free_port())
+        free = (n for n in range(max(port, 0) + 1, 65536) if is_free(n))
+        values["metrics_port"] = next(free, any_free_port())
     config = server_config(values)
     given = [roots] if isinstance(roots, str | os.PathLike) else roots
     places = [as_path(root) for root in given or config.roots]
@@ -144,34 +164,17 @@ def _deploy(
             gpus = 0
     config = fitted(config, workers or max(int(has.get("CPU", 1)), 1), gpus, room)
     try:
-        ray_serve.start(
-            proxy_location="HeadOnly",
-            # Serve has no gRPC proxy without an HTTP one, which here has no route.
-            http_options={"host": "127.0.0.1", "port": _any_free_port()},
-            grpc_options={"port": port, "grpc_servicer_functions": SERVICER_FUNCTIONS},
-            logging_config={"log_level": "WARNING", "enable_access_log": False},
-        )
+        # This waits a minute for the proxy. After that it goes on starting, and `run` waits for it.
+        with suppress(TimeoutError):
+            ray_serve.start(
+                proxy_location="HeadOnly",
+                # Serve has no gRPC proxy without an HTTP one, which here has no route.
+                http_options={"host": "127.0.0.1", "port": any_free_port()},
+                grpc_options={"port": port, "grpc_servicer_functions": SERVICER_FUNCTIONS},
+                logging_config={"log_level": "WARNING", "enable_access_log": False},
+            )
         ray_serve.run(build_application(config, token_digest, environment), name=APPLICATION)
-    except (RuntimeError, ray.exceptions.RayError) as error:
+    except (RuntimeError, TimeoutError, ray.exceptions.RayError) as error:
         raise ServerError(
             f"The services did not start ({first_line(error)}). See Ray's logs."
         ) from error
-
-
-def _check_free(port: int, flag: str, *, probe: bool, taken: int | None = None) -> None:
-    """The ports of a joined cluster are on its head, and may be this application's own."""
-    if not 0 < port < 65536 or port == taken or (probe and not _is_free(port)):
-        raise InputError(f"Port {port} is in use or cannot be opened. Choose another with {flag}.")
-
-
-def _is_free(port: int) -> bool:
-    try:
-        socket.create_server(("", port)).close()
-    except OSError:
-        return False
-    return True
-
-
-def _any_free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]

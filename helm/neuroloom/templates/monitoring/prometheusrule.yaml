@@ -10,5 +10,5 @@ metadata:
     {{- toYaml . | nindent 4 }}
     {{- end }}
 spec:
-  {{- .Files.Get "rules/alerts.yaml" | nindent 2 }}
+  {{- .Files.Get "rules/alerts.yaml" | replace "runbook_url: docs/runbook.md" (print "runbook_url: " .Values.monitoring.runbookUrl) | nindent 2 }}
 {{- end }}

@@ -20,9 +20,11 @@ from neuroloom.serving.access.caller import Caller, working_for
 from neuroloom.serving.access.roots import Roots
 from neuroloom.serving.access.shares import FairSemaphore, OpenCalls
 from neuroloom.serving.config import ServerConfig
+from neuroloom.serving.deployments.call_records import CallRecord
 from neuroloom.serving.deployments.executor import Dispatcher, ServeExecutor
 from neuroloom.serving.deployments.logs import start_logging
 from neuroloom.serving.deployments.metrics import ServerState, TaskMetrics
+from neuroloom.serving.monitoring.calls import CallMetrics
 from neuroloom.serving.pools import pool_for_call, pools_of
 from neuroloom.serving.queue.scheduler import Scheduler
 from neuroloom.serving.rpc import dispatch
@@ -63,7 +65,8 @@ class Coordinator:
         }
         registry = CollectorRegistry(auto_describe=False)
         _, self._exporter = start_http_server(config.metrics_port, config.metrics_host, registry)
-        tasks = TaskMetrics(registry, list(pools))
+        tasks = TaskMetrics(registry, config)
+        self._calls = CallMetrics(registry)
         make_executor = partial(ServeExecutor, Dispatcher(pools, config, tasks))
         self._scheduler = Scheduler(config, self._roots, make_executor)
         self._runs, self._edits = RunCalls(self._scheduler), EditCalls(make_executor)
@@ -101,6 +104,9 @@ class Coordinator:
         except Exception as error:
             return presentable(error, method=method)
         return [event async for event in self.answer(method, request, caller)][-1]
+
+    async def count_calls(self, records: list[CallRecord]) -> None:
+        self._calls.count(records)
 
     def _admit(self, method: str, request: Any, caller: Caller) -> str:
         """Checks the request's paths, and returns the service that answers it."""

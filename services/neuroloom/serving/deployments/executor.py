@@ -54,7 +54,7 @@ class Dispatcher:
         async with self._places[pool].place(lab):
             self._metrics.in_flight[pool] += 1
             try:
-                return await self._send(pool, task, task.attempt > 1, _RESENDS)
+                return await self._send(pool, task, lab, task.attempt > 1, _RESENDS)
             finally:
                 self._metrics.in_flight[pool] -= 1
                 self._note_use(pool)
@@ -90,7 +90,7 @@ class Dispatcher:
     def _pool_of(self, task: Task) -> str:
         return pool_for(self._config, SERVICES[task.stage], task.network)
 
-    async def _send(self, pool: str, task: Task, is_retry: bool, resends: int) -> Result:
+    async def _send(self, pool: str, task: Task, lab: str, is_retry: bool, resends: int) -> Result:
         self._metrics.retries.labels(pool).inc(is_retry)
         # A step's last tasks wait for a free replica, so that they end together.
         is_among_last = task.following < self._pools[pool].max_replicas
@@ -102,14 +102,14 @@ class Dispatcher:
             response.cancel()
             raise
         except Exception as error:
-            self._metrics.failures.labels(pool).inc()
+            self._metrics.count_failure(pool, task)
             fields = task.log_fields() | {"error": first_line(error)}
             _log.warning("The task lost its replica", extra=fields)
             if not resends:
                 raise
             await asyncio.sleep(1)
-            return await self._send(pool, task, True, resends - 1)
-        self._metrics.count(pool, result)
+            return await self._send(pool, task, lab, True, resends - 1)
+        self._metrics.count(pool, task, result, lab)
         return result
 
 

@@ -27,7 +27,7 @@ from neuroloom.serving.access.shares import OpenCalls
 from neuroloom.serving.access.token_file import TokenFile
 from neuroloom.serving.access.tokens import authenticate, required_digest
 from neuroloom.serving.config import ServerConfig
-from neuroloom.serving.deployments.call_records import record_call
+from neuroloom.serving.deployments.call_records import keep_sending, record_call
 from neuroloom.serving.deployments.logs import start_logging
 from neuroloom.serving.pools import cpu_pool
 from neuroloom.serving.rpc.catalogue import APPLICATION, DESCRIPTORS, PIPELINE, RPCS
@@ -50,12 +50,14 @@ _Health = health_pb2.HealthCheckResponse
 class Ingress:
     """Has a method for every RPC in the protos; they are added below."""
 
-    def __init__(
+    async def __init__(  # type: ignore[misc]
         self, pipeline: DeploymentHandle, token_digest: bytes | None, config: ServerConfig
     ) -> None:
         start_logging(config.log_file)
         self._answer: Any = pipeline.options(method_name="answer", stream=True)
         self._answer_once: Any = pipeline.options(method_name="answer_once")
+        count_calls = pipeline.options(method_name="count_calls").remote
+        self._sending = asyncio.create_task(keep_sending(count_calls))  # type: ignore[arg-type]
         self._admin = {token_digest or required_digest(): ADMIN}
         self._tokens = TokenFile(config.tokens_file, config.roots)
         self._streams = OpenCalls(MOST_STREAMS, "The server")

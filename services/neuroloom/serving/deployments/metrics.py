@@ -1,20 +1,21 @@
 """One Prometheus exporter for all replicas, which come and go too fast to be scraped.
 
-Labels are states, kinds of device, the runs that are running now, and as `service` the pools.
+This has the metrics of tasks and pools, whose label is `service`. `monitoring` has the others.
 """
 
 from __future__ import annotations
 
 import collections
-import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 
 from prometheus_client import CollectorRegistry, Counter, Histogram
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from neuroloom.pipeline.tasks import Result
+from neuroloom.pipeline.tasks import Result, Task
 from neuroloom.serving.config import ServerConfig
+from neuroloom.serving.monitoring.runs import RunMetrics
+from neuroloom.serving.monitoring.usage import SINCE, Accounts, hourly_cost, usage_of
 from neuroloom.serving.pools import pools_of
 from neuroloom.serving.queue.scheduler import Scheduler
 
@@ -26,13 +27,17 @@ _DIRECTIONS = {"read": "bytes_read", "write": "bytes_written"}
 
 
 class TaskMetrics:
-    def __init__(self, registry: CollectorRegistry, pools: Sequence[str]) -> None:
+    def __init__(self, registry: CollectorRegistry, config: ServerConfig) -> None:
         def counter(name: str, text: str, *labels: str) -> Counter:
             return Counter(f"neuroloom_{name}", text, ["service", *labels], registry=registry)
 
+        self._config, self._pools, self.accounts = config, pools_of(config), Accounts()
         self._voxels = counter("voxels", "Voxels in finished tasks; each step counts them anew.")
         self._tasks = counter("tasks", "Tasks that finished.")
-        self.failures = counter("task_failures", "Attempts that failed or lost their replica.")
+        self._failures = counter("task_failures", "Attempts that failed or lost their replica.")
+        self._step_failures = counter(
+            "step_failures", "Those attempts, by where they failed.", "stage", "step", "since"
+        )
         self.retries = counter("task_retries", "Attempts after a task's first.")
         self._bytes = counter("storage_bytes", "What tasks read and wrote.", "direction")
         self._storage_retries = counter("storage_retries", "Requests to a bucket sent again.")
@@ -44,25 +49,36 @@ class TaskMetrics:
             buckets=_BUCKETS,
             registry=registry,
         )
-        self.in_flight = dict.fromkeys(pools, 0)
+        self.in_flight = dict.fromkeys(self._pools, 0)
         self.pool_of_step: dict[tuple[str, str], str] = {}
         """By stage and step, the pool that its latest task went to."""
         # A series that starts at 0 lets `rate` see its first increase.
-        for service in pools:
+        for service in self._pools:
             self._count_traffic(service, Result(0))
-            for metric in (self._voxels, self._tasks, self.failures, self.retries, self._durations):
+            for metric in (
+                self._voxels,
+                self._tasks,
+                self._failures,
+                self.retries,
+                self._durations,
+            ):
                 metric.labels(service)
 
-    def count(self, service: str, result: Result) -> None:
+    def count(self, service: str, task: Task, result: Result, lab: str) -> None:
         self._count_traffic(service, result)
+        self.accounts.add(task.run, lab, usage_of(result, self._config, self._pools[service]))
         if result.error:
-            self.failures.labels(service).inc()
+            self.count_failure(service, task)
             return
         self._tasks.labels(service).inc()
         self._voxels.labels(service).inc(result.voxels)
         self._durations.labels(service).observe(result.seconds)
         if result.device:
             self._on_device.labels(service, result.device).inc(result.seconds)
+
+    def count_failure(self, service: str, task: Task) -> None:
+        self._failures.labels(service).inc()
+        self._step_failures.labels(service, task.stage, task.step, SINCE).inc()
 
     def _count_traffic(self, service: str, result: Result) -> None:
         self._storage_retries.labels(service).inc(result.traffic["retries"])
@@ -82,35 +98,26 @@ class ServerState(Collector):
     ) -> None:
         self._config, self._scheduler = config, scheduler
         self._tasks, self._replicas = tasks, replicas
+        self._runs = RunMetrics(scheduler, tasks.accounts)
 
     def collect(self) -> Iterator[Metric]:
-        yield from self._runs()
+        yield from self._runs.collect()
+        yield from self._queue()
         yield from self._services()
 
-    def _runs(self) -> Iterator[Metric]:
-        live, outcomes = self._scheduler.live_runs(), self._scheduler.outcomes
-        states = collections.Counter(run.job.state for run in live)
-        yield _gauge(
-            "runs", "Unfinished runs.", "state", {s: states[s] for s in ("queued", "running")}
-        )
+    def _queue(self) -> Iterator[Metric]:
+        outcomes = self._scheduler.outcomes
         yield GaugeMetricFamily(
             "neuroloom_run_queue_limit", "The most runs that wait.", self._config.max_queued_runs
         )
         yield CounterMetricFamily(
             "neuroloom_runs_refused", "Submissions that met a full queue.", outcomes["refused"]
         )
-        ended = CounterMetricFamily("neuroloom_runs_ended", "Runs that ended.", labels=["state"])
+        text = "Submissions that ended. Each call of a stage is one, so these are not runs."
+        ended = CounterMetricFamily("neuroloom_runs_ended", text, labels=["state"])
         for state in ("done", "failed", "cancelled"):
             ended.add_metric([state], outcomes[state])
         yield ended
-        running = {str(run.root): run for run in live if run.job.state == "running"}
-        idle = {name: time.monotonic() - run.last_task_at for name, run in running.items()}
-        yield _gauge("run_idle_seconds", "Since a task of the run last finished.", "run", idle)
-        latest = {name: run.job.progress for name, run in running.items()}
-        done = {name: progress.run_done if progress else 0 for name, progress in latest.items()}
-        yield _gauge("run_progress_ratio", "The share of the run that is done.", "run", done)
-        left = {name: p.run_seconds_left for name, p in latest.items() if p}
-        yield _gauge("run_seconds_left", "A rough guess from the run's pace.", "run", left)
 
     def _services(self) -> Iterator[Metric]:
         unfinished: collections.Counter[str] = collections.Counter()
@@ -136,11 +143,16 @@ class ServerState(Collector):
             for service, states in counts.items()
         }
         yield _gauge("gpus_reserved", "GPUs that replicas hold.", "service", gpus)
+        costs = {
+            service: (states["running"] + states["stopping"])
+            * hourly_cost(self._config, pools[service])
+            for service, states in counts.items()
+        }
+        yield _gauge("replica_cost_per_hour", "Of the replicas, busy or idle.", "service", costs)
 
 
-def _gauge(name: str, text: str, label: str, values: Mapping[str, float | None]) -> Metric:
+def _gauge(name: str, text: str, label: str, values: Mapping[str, float]) -> Metric:
     gauge = GaugeMetricFamily(f"neuroloom_{name}", text, labels=[label])
     for key, value in values.items():
-        if value is not None:
-            gauge.add_metric([key], value)
+        gauge.add_metric([key], value)
     return gauge

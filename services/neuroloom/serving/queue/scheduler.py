@@ -161,6 +161,10 @@ class Scheduler:
         """The runs that `jobs` lists, by state and owner. It reads no file."""
         return Counter((entry.job.state, entry.job.owner) for entry in self._entries().values())
 
+    def known_jobs(self) -> dict[str, Job]:
+        """The jobs of those runs, by path."""
+        return {str(entry.root): entry.job for entry in self._entries().values()}
+
     def cancel(self, root: AnyPath) -> Job:
         with self._claim(root):
             return self._cancel(root)

@@ -1,0 +1,1 @@
+"""What the metrics say about calls, runs and the labs that use the server."""
