@@ -56,7 +56,7 @@ def check_fetched(own, run):
     assert (edit.kind, edit.author) == ("merge", "Ada")
     segments, (cell,) = volume(run, "segmentation"), edit.segments
     assert np.array_equal(raw_labels(own / "segments.raw"), segments)
-    assert json.loads((own / "point.json").read_text())["segmentId"] == str(segments[8, 60, 80])
+    assert json.loads((own / "point.json").read_text())["segment_id"] == str(segments[8, 60, 80])
     for name in ("cell.ply", "cell.swc"):
         exported = neuroloom.export(run, str(cell), run.with_name(name))
         assert (own / name).read_bytes() == exported.read_bytes()
