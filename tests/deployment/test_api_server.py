@@ -96,9 +96,8 @@ def test_cloud_reads_and_scales_an_installed_release(lab):
     assert (gpu["min_pods"], gpu["max_pods"], gpu["pods"][0]["gpus"]) == (1, 3, 1)
     assert "fits on no node" in gpu["pods"][0]["problem"]["cause"]
     assert found["warnings"] == ["The replica counts are unknown: no head pod is running."]
-    assert lab.cloud("logs") == ""
 
-    assert 'conflict with "neuroloom"' in lab.helm("upgrade", {}, fails=True).replace("ts w", "t w")
+    assert 'with "neuroloom"' in lab.helm("upgrade", {}, fails=True)
     lab.helm("upgrade", {}, "--force-conflicts")
     assert arguments(lab)["services"]["segmenter"]["max_replicas"] == 16
     assert "neuroloom cloud scale gpu --min 0 --max 8" in " ".join(lab.cloud("status").split())

@@ -57,7 +57,7 @@ class Ingress:
         self._answer: Any = pipeline.options(method_name="answer", stream=True)
         self._answer_once: Any = pipeline.options(method_name="answer_once")
         count_calls = pipeline.options(method_name="count_calls").remote
-        self._sending = asyncio.create_task(keep_sending(count_calls))  # type: ignore[arg-type]
+        self._sending = asyncio.create_task(keep_sending(count_calls))
         self._admin = {token_digest or required_digest(): ADMIN}
         self._tokens = TokenFile(config.tokens_file, config.roots)
         self._streams = OpenCalls(MOST_STREAMS, "The server")
