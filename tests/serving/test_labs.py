@@ -164,15 +164,16 @@ def test_tokens_change_without_a_restart(site):
     assert refusal(site, "ListRuns", "c")[2]["ErrorInfo"].reason == "AUTHENTICATION"
 
 
-def test_a_failing_stream_has_details_and_no_message(site, unstarted, copied, tmp_path):
+def test_a_failing_stream_has_details_and_no_message(site, unstarted, tmp_path):
     inputs = {"images_uri": str(site.images)}
     error, messages, details = refusal(site, "Run", "b", run_uri=f"{tmp_path}/new", inputs=inputs)
     assert (error.code().name, messages) == ("INVALID_ARGUMENT", [])
     assert "inputs.voxel_size" in error.details()
     assert details["BadRequest"].field_violations[0].field == "inputs.voxel_size"
-    error, messages, details = refusal(site, "Query", "single", run_uri=str(copied), sql="SELEC")
+    cancelled = str(unstarted("b"))
+    error, messages, details = refusal(site, "Query", "b", run_uri=cancelled, sql="SELEC")
     assert (messages, details["BadRequest"].field_violations[0].field) == ([], "sql")
-    error, _, details = refusal(site, "Query", "b", run_uri=str(unstarted("b")), sql="FROM cells")
+    error, _, details = refusal(site, "Query", "b", run_uri=cancelled, sql="FROM cells")
     assert (error.code().name, details["ErrorInfo"].reason) == ("FAILED_PRECONDITION", "NOT_READY")
     inputs |= {"voxel_size": {"x_nm": 1, "y_nm": 1, "z_nm": 1}}
     queued = str(unstarted("a", "queued"))
@@ -188,6 +189,8 @@ def test_watching_a_queued_run_tells_its_state_at_once(site, unstarted):
     assert (first.state, first.progress.note) == (1, "The run is queued.")
     raw_call(site.channel, "CancelRun", "submit", **fields)
     assert list(watch)[-1].run.state == 5
+    assert [ended.state for ended in start_call(site.channel, "WatchRun", "read", fields)] == [5]
+    assert refusal(site, "WatchRun", "b", **fields)[0].code().name == "PERMISSION_DENIED"
 
 
 def test_health_lists_the_services_without_a_token(site):

@@ -36,6 +36,7 @@ from neuroloom.serving.rpc.details import DETAILS_KEY, status_of
 from neuroloom.serving.rpc.heartbeats import with_heartbeats
 from neuroloom.serving.rpc.request_ids import HONOURS_REQUEST_IDS, REQUEST_ID, with_request_id
 from neuroloom.serving.rpc.shared_reads import SharedReads
+from neuroloom.v1 import pipeline_pb2
 
 # Counted apart, so that watchers cannot keep a call to cancel from getting through.
 MOST_STREAMS, MOST_SINGLE_CALLS = 500, 200
@@ -140,6 +141,12 @@ class Ingress:
         return await self._reads.read((method, rights, request.SerializeToString()), ask)
 
     async def _stream(self, method: str, request: Any, caller: Caller) -> AsyncIterator[Any]:
+        if method == "WatchRun":  # a run that has ended needs no stream from the pipeline
+            asked = pipeline_pb2.GetRunRequest(run_uri=request.run_uri)
+            run = _response("GetRun", await self._ask("GetRun", asked, caller)).run
+            if run.HasField("ended"):
+                yield _response(method, {"run": run, "state": run.state})
+                return
         async for event in self._answer.remote(method, request, caller):
             yield _response(method, event)
 

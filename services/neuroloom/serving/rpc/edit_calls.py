@@ -83,8 +83,10 @@ class EditCalls:
         root = path_in(request, "run_uri")
         if method == "ApplyEdits":
             async for event in self._apply(root, caller):
-                is_status = isinstance(event, RunStatus)
-                yield {"status": conversion.status_message(event)} if is_status else event
+                if isinstance(event, RunStatus):
+                    yield {"status": conversion.status_message(event)}
+                else:
+                    yield event
             return
         if method == "Proofread" and not request.defer:
             async for event in self._catch_up(root, caller):  # it needs the whole log's suggestions
