@@ -3,11 +3,14 @@ import shutil
 import stat
 import subprocess
 import sys
+import time
+from contextlib import suppress
 from pathlib import Path
 
 import grpc
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha.proto_reflection_descriptor_database import (
@@ -381,19 +384,29 @@ def test_the_node_walk_through_segments_as_the_local_function_does(server, clien
     assert json.loads((own / "array-synapses.json").read_text()) == json_rows(local.synapses) != []
 
 
-def test_a_query_stops_when_its_client_hangs_up(server, client, tmp_path):
-    def seconds_used_in_a_second():
-        replicas = replicas_among(server.descendants(), "connectome")
-        return sum(replica.cpu_percent(1) for replica in replicas) / 100
+def is_computing(process):
+    """Whether one thread is runnable for two seconds on end, however busy the machine is."""
+    threads = {thread.id for thread in process.threads()}
+    for _ in range(40):
+        for thread in list(threads):
+            with suppress(psutil.NoSuchProcess):
+                if psutil.Process(thread).status() == psutil.STATUS_RUNNING:
+                    continue
+            threads.remove(thread)
+        time.sleep(0.05)
+    return bool(threads)
 
+
+def test_a_query_stops_when_its_client_hangs_up(server, client, tmp_path):
     run = run_of_tables(tmp_path, {"pre": [1], "post": [2]})
     client.query(run, "SELECT 1")
+    (replica,) = replicas_among(server.descendants(), "connectome")
     sql = "SELECT sum(range % 7) FROM range(1e15::BIGINT)"
     with grpc.insecure_channel(f"127.0.0.1:{server.port}") as channel:
         call = ConnectomeServiceStub(channel).Query(
             RPCS["Query"].request(run_uri=str(run), sql=sql, page_size=1),
             metadata=[("authorization", f"Bearer {stored_token()}")],
         )
-        wait_until(lambda: seconds_used_in_a_second() > 0.2, 60)
+        wait_until(lambda: is_computing(replica), 60)
         assert call.cancel()
-    wait_until(lambda: seconds_used_in_a_second() < 0.1, 60)
+    wait_until(lambda: not is_computing(replica), 60)
