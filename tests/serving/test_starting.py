@@ -1,5 +1,6 @@
 """How `serve` starts and ends, with stand-ins for Ray. `test_server` has the real one."""
 
+import asyncio
 import subprocess
 import sys
 import time
@@ -13,6 +14,7 @@ import neuroloom
 from neuroloom.core.errors import ServerError
 from neuroloom.serving.listening import check_bound
 from neuroloom.serving.ray_cluster import local_ray
+from neuroloom.serving.rpc.catalogue import APPLICATION, PIPELINE
 from tests.rigs.servers import are_alive, kill
 from tests.support import free_port, is_listening, running, wait_until
 
@@ -84,3 +86,27 @@ def test_the_watchdog_ends_only_what_a_killed_server_started(tmp_path):
         finally:
             kill([*started, server])
     assert not scratch.exists()
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_the_proxy_is_unhealthy_until_the_ingress_and_the_pipeline_run(monkeypatch):
+    from neuroloom.serving import proxy_setup
+
+    deployments, statuses = {}, []
+    status = SimpleNamespace(applications={APPLICATION: SimpleNamespace(deployments=deployments)})
+    monkeypatch.setattr(proxy_setup.serve, "status", lambda: status)
+    proxy = proxy_setup.UnhealthyUntilServing(proxy_setup.PlainTextResponse("success"))
+
+    async def send(message):
+        if "status" in message:
+            statuses.append(message["status"])
+
+    for name, state in [
+        (PIPELINE, "STARTING"),
+        ("ingress", "RUNNING"),
+        (PIPELINE, "RUNNING"),
+        (PIPELINE, "STARTING"),  # a later restart leaves the head in the Service
+    ]:
+        deployments[name] = SimpleNamespace(replica_states={state: 1})
+        asyncio.run(proxy({"type": "http", "path": "/-/healthz"}, None, send))
+    assert statuses == [503, 503, 200, 200]
