@@ -46,7 +46,7 @@ def test_an_unknown_voxel_size_and_a_change_of_type_are_warnings(tmp_path):
 def test_the_estimate_goes_with_the_size_and_with_the_workers_that_have_a_block(tmp_path):
     def estimate(shape, workers, voxel_size="6x6x30"):
         edit_json(tmp_path / ".zarray", lambda own: own.update(shape=shape))
-        found = neuroloom.info(tmp_path, voxel_size=voxel_size, workers=workers)
+        found = neuroloom.info(tmp_path, voxel_size=voxel_size, workers=workers, aligned=True)
         return np.array(
             [found.estimated_seconds, found.estimated_memory_bytes, found.estimated_disk_bytes]
         )
@@ -55,7 +55,7 @@ def test_the_estimate_goes_with_the_size_and_with_the_workers_that_have_a_block(
     small = estimate([64, 1024, 1024], 2)
     assert estimate([640, 1024, 1024], 2)[:2] / small[:2] == pytest.approx([10, 1])
     assert estimate([64, 1024, 1024], 100) / small == pytest.approx([0.5, 2, 1])
-    # Neither the models nor the report grow, and only aligning sees the pixels as they are.
+    # Neither the models nor the report grow, and only the align stage sees the pixels as they are.
     larger, largest = (estimate([depth, 1024, 1024], 2)[2] for depth in (6400, 64_000))
     assert largest / larger == pytest.approx(10, rel=0.05)
     assert 3 < estimate([64, 1024, 1024], 2, "12x12x30")[0] / small[0] < 4
