@@ -9,6 +9,7 @@ from neuroloom.core.boxes import Box
 from neuroloom.store.manifest import Input, Manifest
 from neuroloom.store.run import Run
 from neuroloom.synapse_detector.config import SynapsesConfig
+from neuroloom.synapse_detector.index import IndexCandidates
 from neuroloom.synapse_detector.probabilities import (
     PROBABILITIES,
     SampledProbabilities,
@@ -55,7 +56,11 @@ def test_the_probabilities_of_format_1_give_its_synapses_with_their_verdicts(tmp
     assert set(stored.accepted.dropna()) == {True, False}
     convert_probabilities(run)
     run.files.delete("work/sites")
+    # This folder is not migrated, and only format 2 has a place for the index.
+    indexing = {step.name for step in IndexCandidates(run).steps()}
     for step in steps(run, SynapsesConfig())[1:]:
+        if step.name in indexing:
+            continue
         for output in step.outputs:
             run.files.delete(output)
         step.prepare()
