@@ -25,6 +25,7 @@ import neuroloom
 from benchmarks import measuring
 from benchmarks.sample import SECONDS, keeping_intermediates
 from neuroloom.models.cards import SHIPPED
+from neuroloom.models.device import cpu_has_vnni
 from neuroloom.pipeline import local_executor
 from neuroloom.pipeline.estimate.sample import Sample, shipped_sample
 from neuroloom.store import parts
@@ -226,7 +227,7 @@ def test_integers(load, tiny, tmp_path, printed):
     integers = load(
         "integers", TISSUES={"cortex-test": ("images", "labels.h5", "6x6x30", np.s_[:6])}
     )
-    if not integers.slabs.cpu_has_vnni():
+    if not cpu_has_vnni():
         pytest.skip("this CPU has no VNNI")
     with mock.patch.dict(integers.inference._loaded):
         integers.main(tiny, tmp_path, 96)
