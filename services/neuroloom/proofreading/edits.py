@@ -144,7 +144,7 @@ def make_edit(
     """
     author, origin = checked_author(author), current_origin()
     run.check_log_is_whole()
-    restore_lost_base(run, progress)
+    ensure_base(run, progress)
     digest, is_logged = BaseSegmentation.of(run).digest, False
     # If another edit has come first, this one is worked out again on top of it.
     while not is_logged:
@@ -203,10 +203,6 @@ def check_no_conflict(entry: Entry, entries: Sequence[Entry], seen: int) -> None
                 f"{other.author} has changed that cell meanwhile, with edit {other.edit_id}: "
                 f"{shown_edit(other).summary}. Nothing was changed. Look at it, and repeat."
             )
-
-
-def restore_lost_base(run: Run, progress: OnProgress) -> None:
-    ensure_base(run, progress)
 
 
 def ensure_base(run: Run, progress: OnProgress) -> None:

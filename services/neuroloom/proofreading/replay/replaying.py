@@ -12,7 +12,7 @@ from neuroloom.core.progress import Meter, OnProgress
 from neuroloom.locations.paths import Location
 from neuroloom.proofreading.catching_up import apply_logged
 from neuroloom.proofreading.editor import Editor
-from neuroloom.proofreading.edits import make_edit, restore_lost_base
+from neuroloom.proofreading.edits import ensure_base, make_edit
 from neuroloom.proofreading.replay.marks import Marks
 from neuroloom.proofreading.replay.merges_and_splits import (
     FREEING,
@@ -46,7 +46,7 @@ def replay(run: Location, old_run: Location, apply: bool, progress: OnProgress) 
         if one.manifest.imported:
             raise InputError(f"{one.root} did not start from images, and a replay needs voxels.")
         one.check_log_is_whole()
-        restore_lost_base(one, progress)
+        ensure_base(one, progress)
     with old.reading():
         old_state = state_of(old)
     entries = in_force(old_state.entries, old_state.base.automatic_edits)
